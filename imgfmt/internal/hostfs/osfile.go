@@ -1,0 +1,221 @@
+package hostfs
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"math"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// writeBehindBytes is how much may be written in large pieces before the host
+// is told to start writing it out, so that the next sync has little left to do.
+const writeBehindBytes = 8 << 20
+
+// OSFile is a [File] on the host.
+type OSFile struct {
+	path     string
+	id       ID
+	writable bool
+	device   bool
+
+	size     atomic.Int64
+	streamed atomic.Int64
+	dirty    atomic.Bool
+	recent   atomic.Bool
+	lost     atomic.Pointer[error] // the first failed sync
+
+	mu     sync.RWMutex // read-locked while fd is in use
+	fd     int
+	closed bool
+	lock   *lockSet
+	slot   int // position in the pool, from 1; guarded by the pool's lock
+}
+
+func (f *OSFile) Name() string { return f.path }
+func (f *OSFile) Size() int64  { return f.size.Load() }
+
+func (f *OSFile) Locate(off int64) Location {
+	return Location{Path: f.path, Offset: off, Length: math.MaxInt64 - off}
+}
+
+func (f *OSFile) failed(op string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: op, Path: f.path, Err: err}
+}
+
+func (f *OSFile) ReadAt(p []byte, off int64) (int, error) {
+	fd, err := f.acquire()
+	if err != nil {
+		return 0, f.failed("open", err)
+	}
+	defer f.release()
+	done := 0
+	for done < len(p) {
+		n, err := retry(func() (int, error) { return unix.Pread(fd, p[done:], off+int64(done)) })
+		if err != nil {
+			return done, f.failed("read", err)
+		}
+		if n == 0 {
+			return done, io.EOF
+		}
+		done += n
+	}
+	return done, nil
+}
+
+func (f *OSFile) NextData(off int64) (start, end int64) {
+	size := f.Size()
+	if off >= size || f.device {
+		return off, math.MaxInt64
+	}
+	fd, err := f.acquire()
+	if err != nil {
+		return off, math.MaxInt64
+	}
+	defer f.release()
+	start, err = unix.Seek(fd, off, unix.SEEK_DATA)
+	if err == unix.ENXIO { // no more data, unless someone has cut the file short
+		if start, err = unix.Seek(fd, 0, io.SeekEnd); err == nil {
+			return max(off, min(start, size)), math.MaxInt64
+		}
+	}
+	if err != nil || start < off {
+		return off, math.MaxInt64
+	}
+	if end, err = unix.Seek(fd, start, unix.SEEK_HOLE); err != nil || end <= start || end >= size {
+		end = math.MaxInt64
+	}
+	return min(start, size), end
+}
+
+func (f *OSFile) Borrow(off, length int64, fn BorrowFunc) error {
+	fd, err := f.acquire()
+	if err != nil {
+		return f.failed("open", err)
+	}
+	defer f.release()
+	return fn(fd, off, length)
+}
+
+// change runs a call that modifies the file.
+func (f *OSFile) change(op string, call func(fd int) error) error {
+	fd, err := f.acquire()
+	if err != nil {
+		return f.failed("open", err)
+	}
+	defer f.release()
+	defer f.dirty.Store(true) // afterwards, or a concurrent Sync could clear it too early
+	_, err = retry(func() (int, error) { return 0, call(fd) })
+	return f.failed(op, err)
+}
+
+func (f *OSFile) grewTo(end int64) {
+	for size := f.size.Load(); end > size && !f.size.CompareAndSwap(size, end); {
+		size = f.size.Load()
+	}
+}
+
+func (f *OSFile) WriteAt(p []byte, off int64) (int, error) {
+	done := 0
+	err := f.change("write", func(fd int) error {
+		for done < len(p) {
+			n, err := unix.Pwrite(fd, p[done:], off+int64(done))
+			if err != nil {
+				return err
+			}
+			if n == 0 {
+				return io.ErrShortWrite
+			}
+			done += n
+			f.grewTo(off + int64(done))
+		}
+		if len(p) >= 128<<10 && f.streamed.Add(int64(len(p))) >= writeBehindBytes {
+			f.streamed.Store(0)
+			// Starting write-out consumes no error: Sync still reports it.
+			_ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
+		}
+		return nil
+	})
+	return done, err
+}
+
+func (f *OSFile) WriteDurably(p []byte, off int64) error {
+	var n int
+	err := f.change("write", func(fd int) (err error) {
+		n, err = unix.Pwritev2(fd, [][]byte{p}, off, unix.RWF_DSYNC)
+		return err
+	})
+	if err == nil && n == len(p) {
+		f.grewTo(off + int64(n))
+		return nil
+	}
+	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		// The call includes a sync, and may have consumed the error of an
+		// earlier write. A full disk, though, is found before anything is
+		// cached, and then a plain write fails too.
+		if _, again := f.WriteAt(p, off); again == nil || !errors.Is(err, unix.ENOSPC) {
+			f.lost.CompareAndSwap(nil, &err)
+		}
+		return err
+	}
+	if _, err := f.WriteAt(p, off); err != nil {
+		return err
+	}
+	return f.Sync()
+}
+
+func (f *OSFile) Truncate(size int64) error {
+	err := f.change("resize", func(fd int) error { return unix.Ftruncate(fd, size) })
+	if err == nil {
+		f.size.Store(size)
+	}
+	return err
+}
+
+func (f *OSFile) Punch(off, length int64) error {
+	err := f.change("discard", func(fd int) error {
+		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length)
+	})
+	// A device takes only whole sectors.
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EINVAL) {
+		return WriteZeros(f, off, length)
+	}
+	return err
+}
+
+func (f *OSFile) Reserve(off, length int64) error {
+	err := f.change("reserve space in", func(fd int) error {
+		return unix.Fallocate(fd, unix.FALLOC_FL_KEEP_SIZE, off, length)
+	})
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EINVAL) {
+		return nil
+	}
+	return err
+}
+
+// Sync is not called concurrently with itself.
+func (f *OSFile) Sync() error {
+	if lost := f.lost.Load(); lost != nil {
+		return *lost
+	}
+	if !f.dirty.Load() {
+		return nil
+	}
+	fd, err := f.acquire()
+	if err != nil {
+		return f.failed("open", err)
+	}
+	defer f.release()
+	f.dirty.Store(false)
+	if _, err = retry(func() (int, error) { return 0, unix.Fdatasync(fd) }); err != nil {
+		err = f.failed("sync", err)
+		f.lost.CompareAndSwap(nil, &err)
+	}
+	return err
+}

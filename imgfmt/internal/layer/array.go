@@ -1,0 +1,150 @@
+package layer
+
+import (
+	"encoding/binary"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+)
+
+const arrayPageBytes = 4096
+
+// Encoding is how an Array stores an entry.
+type Encoding uint8
+
+// The encodings of entries.
+const (
+	LittleEndian32 Encoding = iota
+	BigEndian32
+	LittleEndian64
+)
+
+func (e Encoding) width() int64 {
+	if e == LittleEndian64 {
+		return 8
+	}
+	return 4
+}
+
+func (e Encoding) get(b []byte) uint64 {
+	switch e {
+	case LittleEndian32:
+		return uint64(binary.LittleEndian.Uint32(b))
+	case BigEndian32:
+		return uint64(binary.BigEndian.Uint32(b))
+	}
+	return binary.LittleEndian.Uint64(b)
+}
+
+func (e Encoding) put(b []byte, v uint64) {
+	switch e {
+	case LittleEndian32:
+		binary.LittleEndian.PutUint32(b, uint32(v))
+	case BigEndian32:
+		binary.BigEndian.PutUint32(b, uint32(v))
+	default:
+		binary.LittleEndian.PutUint64(b, v)
+	}
+}
+
+// Array is a long table of integers in a file, such as a grain directory. It is
+// read a page at a time, so its length costs no memory.
+type Array struct {
+	Pages
+	encoding Encoding
+	offset   int64
+	present  int64 // how many entries the file holds
+}
+
+// NewArray returns the array of count entries at off in f. Entries that lie
+// outside the file are an error when they are read.
+func NewArray(c *Cache, f hostfs.File, off, count int64, e Encoding) *Array {
+	a := &Array{Pages: NewPages(c, f), encoding: e, offset: off}
+	if hostfs.Contains(f, off, 0) {
+		a.present = min(count, (f.Size()-off)/e.width())
+	}
+	return a
+}
+
+// Offset returns where entry i is in the file.
+func (a *Array) Offset(i int64) int64 { return a.offset + i*a.encoding.width() }
+
+// Present returns how many entries lie inside the file.
+func (a *Array) Present() int64 { return a.present }
+
+// page returns the page that holds entry i, and where the entry is in it.
+func (a *Array) page(i int64) (index, home int64, size int, at int64) {
+	width := a.encoding.width()
+	index, at = i*width/arrayPageBytes, i*width%arrayPageBytes
+	return index, a.offset + index*arrayPageBytes, int(min(arrayPageBytes, a.present*width-index*arrayPageBytes)), at
+}
+
+// view returns a page, and its entries from i on.
+func (a *Array) view(i int64) (View, []byte, error) {
+	if i >= a.present {
+		return View{}, nil, CutOff(a.file)
+	}
+	index, home, size, at := a.page(i)
+	v, err := a.View(index, size, func(b []byte) error { return Read(a.file, b, home) })
+	if err != nil {
+		return View{}, nil, err
+	}
+	return v, v.B[at:], nil
+}
+
+// At returns entry i.
+func (a *Array) At(i int64) (uint64, error) {
+	value, _, err := a.Run(i, 1)
+	return value, err
+}
+
+// Run returns entry i and how many entries from there, at least 1 and at most
+// limit, are known to equal it. With an error, it counts entries that fail alike.
+func (a *Array) Run(i, limit int64) (value uint64, count int64, err error) {
+	v, rest, err := a.view(i)
+	if err != nil {
+		if i >= a.present {
+			return 0, limit, err
+		}
+		return 0, 1, err
+	}
+	defer v.Release()
+	width := a.encoding.width()
+	value = a.encoding.get(rest)
+	limit = min(limit, int64(len(rest))/width)
+	for count = 1; count < limit && a.encoding.get(rest[count*width:]) == value; {
+		count++
+	}
+	return value, count, nil
+}
+
+// Read fills dst with the entries from i on.
+func (a *Array) Read(dst []uint64, i int64) error {
+	width := a.encoding.width()
+	for len(dst) > 0 {
+		v, rest, err := a.view(i)
+		if err != nil {
+			return err
+		}
+		n := min(int64(len(dst)), int64(len(rest))/width)
+		for j := range n {
+			dst[j] = a.encoding.get(rest[j*width:])
+		}
+		v.Release()
+		dst, i = dst[n:], i+n
+	}
+	return nil
+}
+
+// Set changes entry i. It cannot fail again for an entry that it has changed
+// since the last Forget.
+func (a *Array) Set(i int64, value uint64) error {
+	if i >= a.present {
+		return CutOff(a.file)
+	}
+	index, home, size, at := a.page(i)
+	page, err := a.Edit(index, size, func(b []byte) error { return Read(a.file, b, home) }, home)
+	if err == nil {
+		a.encoding.put(page[at:], value)
+	}
+	return err
+}

@@ -1,0 +1,94 @@
+package layer
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+)
+
+// Pages is a numbered set of metadata pages in one file, such as grain tables
+// or sector bitmaps. They are read through the cache. A changed page stays out
+// of the cache, and off the disk, until Flush.
+//
+// A format that writes guards its Pages with one read-write lock: a read lock
+// for as long as Map holds a View, and the write lock to Edit or Forget.
+type Pages struct {
+	cache *Cache
+	file  hostfs.File
+	owner uint64
+	dirty map[int64]*dirtyPage
+}
+
+type dirtyPage struct {
+	*Buffer
+	homes []int64
+}
+
+// NewPages returns an empty set.
+func NewPages(c *Cache, f hostfs.File) Pages { return Pages{cache: c, file: f, owner: NewOwner()} }
+
+// View returns a page of size bytes, which load fills if need be.
+func (p *Pages) View(index int64, size int, load func([]byte) error) (View, error) {
+	if d := p.dirty[index]; d != nil {
+		return View{B: d.B}, nil
+	}
+	return p.cache.Get(Key{p.owner, index}, size, load)
+}
+
+// Edit returns a page for changing. Flush will write it at each of the offsets
+// in homes, where space is reserved now, while a full disk can still be
+// reported to the writer.
+func (p *Pages) Edit(index int64, size int, load func([]byte) error, homes ...int64) ([]byte, error) {
+	if d := p.dirty[index]; d != nil {
+		return d.B, nil
+	}
+	for _, home := range homes {
+		if err := p.file.Reserve(home, int64(size)); err != nil {
+			return nil, err
+		}
+	}
+	view, err := p.View(index, size, load)
+	if err != nil {
+		return nil, err
+	}
+	defer view.Release()
+	d := &dirtyPage{NewBuffer(size), slices.Clone(homes)}
+	copy(d.B, view.B)
+	if p.dirty == nil {
+		p.dirty = make(map[int64]*dirtyPage)
+	}
+	p.dirty[index] = d
+	return d.B, nil
+}
+
+// IsDirty reports whether the disk is behind on a page.
+func (p *Pages) IsDirty(index int64) bool { return p.dirty[index] != nil }
+
+// Dirty returns the number of changed pages.
+func (p *Pages) Dirty() int64 { return int64(len(p.dirty)) }
+
+// Flush writes the changed pages. It neither syncs nor needs the lock.
+func (p *Pages) Flush() error {
+	for _, index := range slices.Sorted(maps.Keys(p.dirty)) {
+		d := p.dirty[index]
+		for _, home := range d.homes {
+			if _, err := p.file.WriteAt(d.B, home); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Forget drops the changed pages, which the disk now has.
+func (p *Pages) Forget() {
+	for index, d := range p.dirty {
+		p.Invalidate(index)
+		d.Free()
+	}
+	clear(p.dirty)
+}
+
+// Invalidate drops the cached copy of a page that was written directly.
+func (p *Pages) Invalidate(index int64) { p.cache.lru.Remove(Key{p.owner, index}) }

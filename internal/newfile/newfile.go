@@ -1,0 +1,105 @@
+// Package newfile makes files that appear whole or not at all, and that never
+// replace another.
+package newfile
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+)
+
+// Write makes the file at path from what fill writes. The name appears only
+// once the content is durable. An existing path is an [fs.ErrExist].
+func Write(path string, fill func(*os.File) error) error {
+	if err := Vacant(path); err != nil {
+		return err
+	}
+	dir := filepath.Dir(path)
+	// A file with no name leaves nothing behind even if the process is killed.
+	temp := ""
+	f, err := os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o666)
+	if err != nil {
+		temp = filepath.Join(dir, ".diskfuse-"+rand.Text()+".partial")
+		if f, err = os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
+			return named(path, err)
+		}
+		defer func() { _ = os.Remove(temp) }()
+	}
+	defer func() { _ = f.Close() }()
+
+	if err := fill(f); err != nil {
+		var failed *fs.PathError
+		if errors.As(err, &failed) && failed.Path == f.Name() {
+			return named(path, err)
+		}
+		return err
+	}
+	if err := f.Sync(); err != nil {
+		return named(path, err)
+	}
+	if err := publish(f, temp, path); err != nil {
+		return named(path, err)
+	}
+	return syncDir(dir)
+}
+
+// Vacant returns an [fs.ErrExist] if path names anything, even a dangling link.
+func Vacant(path string) error {
+	if _, err := os.Lstat(path); err == nil {
+		return named(path, fs.ErrExist)
+	}
+	return nil
+}
+
+func named(path string, err error) error {
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s: %w and is never overwritten; choose another name", path, fs.ErrExist)
+	}
+	var failed *fs.PathError
+	if errors.As(err, &failed) {
+		err = failed.Err
+	}
+	return fmt.Errorf("%s: cannot write it: %w", path, err)
+}
+
+func publish(f *os.File, temp, path string) error {
+	if temp == "" {
+		self := "/proc/self/fd/" + strconv.Itoa(int(f.Fd()))
+		return unix.Linkat(unix.AT_FDCWD, self, unix.AT_FDCWD, path, unix.AT_SYMLINK_FOLLOW)
+	}
+	err := unix.Renameat2(unix.AT_FDCWD, temp, unix.AT_FDCWD, path, unix.RENAME_NOREPLACE)
+	if err == nil || errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if err = unix.Link(temp, path); err == nil || errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	// The file system has neither call: claim the name, then replace the claim.
+	claim, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
+		return err
+	}
+	_ = claim.Close()
+	if err = unix.Rename(temp, path); err != nil {
+		_ = os.Remove(path)
+	}
+	return err
+}
+
+func syncDir(dir string) error {
+	d, err := os.Open(dir)
+	if err != nil {
+		return nil // a folder that may be written but not listed
+	}
+	defer func() { _ = d.Close() }()
+	if err := d.Sync(); err != nil && !errors.Is(err, unix.EINVAL) && !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	return nil
+}
