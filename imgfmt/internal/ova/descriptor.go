@@ -1,0 +1,213 @@
+package ova
+
+import (
+	"bytes"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io"
+	"net/url"
+	"path"
+	"strconv"
+	"strings"
+
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/ianaindex"
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// Limits on a descriptor. Licence texts can make a real one a few MiB long.
+const (
+	maxDescriptorBytes = 8 << 20
+	maxElementDepth    = 100
+)
+
+// reference is a File element of the References.
+type reference struct {
+	href        string
+	size        int64 // 0 if not given
+	chunkBytes  int64 // 0 if not given
+	compression string
+}
+
+// diskElement is a Disk element of the DiskSection.
+type diskElement struct{ id, fileRef, parentRef string }
+
+// envelope is what matters here of a descriptor.
+type envelope struct {
+	files map[string]reference // by ID
+	order []string             // of the IDs
+	disks []diskElement
+}
+
+// readDescriptor sets the references and the disks, unless it fails.
+func (a *Archive) readDescriptor(name string) error {
+	text, err := a.readAll(name, maxDescriptorBytes)
+	if err != nil {
+		return err
+	}
+	e, err := parseEnvelope(text)
+	if err != nil {
+		return a.errorf("the descriptor %q is not valid: %.200q", name, err.Error()).Advise(layer.AdviceCopy)
+	}
+	a.references = make(map[string]reference)
+	names := make(map[string]string) // by ID
+	for _, id := range e.order {
+		ref := e.files[id]
+		file := a.locate(name, ref.href)
+		names[id], a.references[file] = file, ref
+		if m, ok := a.members[file]; ok && !a.chunked(file) && ref.size > 0 && ref.size != m.size {
+			a.warn("%q has %d bytes, but the descriptor says %d", file, m.size, ref.size)
+		}
+	}
+	listed := make(map[string]bool)
+	for _, disk := range e.disks {
+		file := names[disk.fileRef]
+		if disk.fileRef == "" {
+			a.warn("the disk %.100q has no file in the archive (it starts out blank), so it is left out", disk.id)
+			continue
+		}
+		if disk.parentRef != "" {
+			a.warn("%q holds only the changes to the disk %.100q, and is incomplete unless it names that parent itself", file, disk.parentRef)
+		}
+		if !listed[file] {
+			listed[file], a.disks = true, append(a.disks, file)
+		}
+	}
+	return nil
+}
+
+// locate resolves a name that the member from gives. It should be a relative
+// URL, but many writers do not escape it. Nothing is ever fetched.
+func (a *Archive) locate(from, href string) string {
+	name := a.resolve(path.Join(path.Dir(from), href))
+	if plain, err := url.PathUnescape(href); err == nil && !a.has(name) {
+		if other := a.resolve(path.Join(path.Dir(from), plain)); a.has(other) {
+			return other
+		}
+	}
+	return name
+}
+
+// parseEnvelope goes by local names, since each version of OVF has its own namespace.
+func parseEnvelope(text []byte) (*envelope, error) {
+	text, wasUnicode := toUTF8(text)
+	decoder := xml.NewDecoder(bytes.NewReader(text))
+	decoder.CharsetReader = func(label string, r io.Reader) (io.Reader, error) {
+		// Text in which "UTF-16" could be read byte by byte is not UTF-16.
+		if wasUnicode || strings.HasPrefix(strings.ToLower(label), "utf-16") {
+			return r, nil
+		}
+		return decodeCharset(label, r)
+	}
+	e := &envelope{files: make(map[string]reference)}
+	var open []string
+	for {
+		token, err := decoder.Token()
+		if errors.Is(err, io.EOF) {
+			return nil, errors.New("it has no Envelope")
+		}
+		if err != nil {
+			return nil, err
+		}
+		switch t := token.(type) {
+		case xml.StartElement:
+			if open = append(open, t.Name.Local); open[0] != "Envelope" {
+				return nil, errors.New("its root is not an Envelope")
+			}
+			if len(open) > maxElementDepth {
+				return nil, errors.New("its elements nest too deeply")
+			}
+			if len(open) == 3 {
+				if err := e.add(open[1], t); err != nil {
+					return nil, err
+				}
+			}
+		case xml.EndElement:
+			// Padding may follow the root.
+			if open = open[:len(open)-1]; len(open) == 0 {
+				return e, e.validate()
+			}
+		}
+	}
+}
+
+// add takes a child of one of the envelope's sections.
+func (e *envelope) add(section string, element xml.StartElement) error {
+	attribute := func(name string) string {
+		for _, a := range element.Attr {
+			if a.Name.Local == name {
+				return a.Value
+			}
+		}
+		return ""
+	}
+	switch section + "/" + element.Name.Local {
+	case "DiskSection/Disk", "Section/Disk": // the second is OVF 0.9
+		e.disks = append(e.disks, diskElement{attribute("diskId"), attribute("fileRef"), attribute("parentRef")})
+	case "References/File":
+		id := attribute("id")
+		if _, twice := e.files[id]; twice {
+			return fmt.Errorf("two files have the ID %s", id)
+		}
+		e.order = append(e.order, id)
+		e.files[id] = reference{
+			href:        attribute("href"),
+			size:        byteCount(attribute("size")),
+			chunkBytes:  byteCount(attribute("chunkSize")),
+			compression: strings.ToLower(attribute("compression")),
+		}
+	}
+	return nil
+}
+
+func (e *envelope) validate() error {
+	for _, disk := range e.disks {
+		if href := e.files[disk.fileRef].href; disk.fileRef != "" && (href == "" || len(href) > maxNameBytes) {
+			return fmt.Errorf("the References have no usable file with the ID %s", disk.fileRef)
+		}
+	}
+	return nil
+}
+
+// byteCount returns 0 for what is no size, such as the -1 that stands for unknown.
+func byteCount(text string) int64 {
+	n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64)
+	if err != nil {
+		return 0
+	}
+	return max(n, 0)
+}
+
+// toUTF8 converts text that a byte-order mark or its first character shows to be Unicode.
+func toUTF8(text []byte) (converted []byte, wasUnicode bool) {
+	if rest, ok := bytes.CutPrefix(text, []byte("\xef\xbb\xbf")); ok {
+		return rest, true
+	}
+	order := unicode.LittleEndian
+	switch string(text[:min(len(text), 2)]) {
+	case "\xff\xfe", "\xfe\xff", "<\x00":
+	case "\x00<":
+		order = unicode.BigEndian
+	default:
+		return text, false
+	}
+	converted, err := unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(text)
+	if err != nil {
+		return text, false
+	}
+	return converted, true
+}
+
+func decodeCharset(label string, r io.Reader) (io.Reader, error) {
+	charset, err := htmlindex.Get(label)
+	if err != nil {
+		charset, err = ianaindex.IANA.Encoding(label)
+	}
+	if err != nil || charset == nil {
+		return nil, errors.New("unknown encoding")
+	}
+	return charset.NewDecoder().Reader(r), nil
+}
