@@ -15,7 +15,7 @@ const (
 
 	// How many bits index each root table. Longer codes continue in a subtable.
 	litLenBits  = 11
-	distBits    = 8
+	distBits    = 10
 	codeLenBits = 7
 )
 
@@ -52,6 +52,7 @@ func (e entry) follow(bits uint64) int { return e.base() + int(bits&(1<<e.width(
 type codes struct {
 	litLen [1<<litLenBits + maxLitLenSymbols + 1<<(maxCodeBits-litLenBits)]entry
 	dist   [1<<distBits + maxDistSymbols + 1<<(maxCodeBits-distBits)]entry
+	asmTables
 }
 
 func (c *codes) litLenEntry(bits uint64) entry {
@@ -171,8 +172,10 @@ func (d *decoder) readCodes() bool {
 }
 
 func (c *codes) build(litLen, dist []uint8) bool {
-	return buildTable(c.litLen[:], litLenBits, litLen, litLenSymbols[:]) &&
+	ok := buildTable(c.litLen[:], litLenBits, litLen, litLenSymbols[:]) &&
 		buildTable(c.dist[:], distBits, dist, distSymbols[:])
+	c.prepare(c.litLen[:])
+	return ok
 }
 
 // buildTable fills table for the canonical Huffman code that gives symbols[i] a code of lens[i]

@@ -1,7 +1,14 @@
+//go:build !amd64 || purego
+
 package inflate
 
-import "hash/adler32"
+// useAssembly has nothing to switch on here. Tests read it to learn which paths there are.
+var useAssembly = false
+
+type asmTables struct{}
+
+func (*asmTables) prepare([]entry) {}
 
 func (d *decoder) bulk(c *codes) { d.bulkGo(c) }
 
-func checksum(b []byte) uint32 { return adler32.Checksum(b) }
+func sums(b []byte) (plain, weighted uint32) { return sumsGo(b) }
