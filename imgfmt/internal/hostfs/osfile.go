@@ -27,6 +27,9 @@ type OSFile struct {
 	dirty    atomic.Bool
 	recent   atomic.Bool
 	lost     atomic.Pointer[error] // the first failed sync
+	// known is the last range found to be data. Finding where data ends can
+	// cost the host a walk over all the file's extents.
+	known atomic.Pointer[dataRange]
 
 	mu     sync.RWMutex // read-locked while fd is in use
 	fd     int
@@ -34,6 +37,8 @@ type OSFile struct {
 	lock   *lockSet
 	slot   int // position in the pool, from 1; guarded by the pool's lock
 }
+
+type dataRange struct{ start, end int64 }
 
 func (f *OSFile) Name() string { return f.path }
 func (f *OSFile) Size() int64  { return f.size.Load() }
@@ -74,6 +79,9 @@ func (f *OSFile) NextData(off int64) (start, end int64) {
 	if off >= size || f.device {
 		return off, math.MaxInt64
 	}
+	if known := f.known.Load(); known != nil && known.start <= off && off < known.end {
+		return off, known.end
+	}
 	fd, err := f.acquire()
 	if err != nil {
 		return off, math.MaxInt64
@@ -88,9 +96,10 @@ func (f *OSFile) NextData(off int64) (start, end int64) {
 	if err != nil || start < off {
 		return off, math.MaxInt64
 	}
-	if end, err = unix.Seek(fd, start, unix.SEEK_HOLE); err != nil || end <= start || end >= size {
-		end = math.MaxInt64
+	if end, err = unix.Seek(fd, start, unix.SEEK_HOLE); err != nil || end <= start {
+		return min(start, size), math.MaxInt64
 	}
+	f.known.Store(&dataRange{start, end})
 	return min(start, size), end
 }
 
@@ -171,6 +180,7 @@ func (f *OSFile) WriteDurably(p []byte, off int64) error {
 }
 
 func (f *OSFile) Truncate(size int64) error {
+	defer f.known.Store(nil)
 	err := f.change("resize", func(fd int) error { return unix.Ftruncate(fd, size) })
 	if err == nil {
 		f.size.Store(size)
@@ -179,6 +189,7 @@ func (f *OSFile) Truncate(size int64) error {
 }
 
 func (f *OSFile) Punch(off, length int64) error {
+	defer f.known.Store(nil)
 	err := f.change("discard", func(fd int) error {
 		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length)
 	})

@@ -28,12 +28,12 @@ func (l *Flat) Check(c *Checker) {
 
 // The rest implements [Writable].
 
-func (l *Flat) Prepare(int64) error                      { return nil }
-func (l *Flat) Unit(int64) (start, end int64, err error) { return 0, 0, errFlatHasNoHoles }
-func (l *Flat) Allocate(_, _ int64, _ Fill) error        { return errFlatHasNoHoles }
-func (l *Flat) Pending() int64                           { return 0 }
-func (l *Flat) Commit() error                            { return l.File.Sync() }
-func (l *Flat) Finish() error                            { return nil }
+func (l *Flat) Prepare(int64) error               { return nil }
+func (l *Flat) Unit(int64) (Unit, error)          { return Unit{}, errFlatHasNoHoles }
+func (l *Flat) Allocate(_, _ int64, _ Fill) error { return errFlatHasNoHoles }
+func (l *Flat) Pending() int64                    { return 0 }
+func (l *Flat) Commit() error                     { return l.File.Sync() }
+func (l *Flat) Finish() error                     { return nil }
 
 type raw struct {
 	Flat

@@ -94,6 +94,14 @@ type Layer interface {
 // already reads as zeros.
 type Fill func(f hostfs.File, off int64, fresh bool) error
 
+// Unit is a grain, block or sector that is allocated as a whole.
+type Unit struct {
+	Start, Size int64
+	// Limit is the end of the table or block that the unit belongs to. It cuts
+	// the last unit of an extent short.
+	Limit int64
+}
+
 // Writable is a layer that can change. Its methods are called one at a time,
 // but concurrently with Map.
 //
@@ -104,10 +112,9 @@ type Writable interface {
 	// Prepare is called before any change to the run at off.
 	Prepare(off int64) error
 	// Unit returns the allocation unit that holds off, which is Absent or Zero.
-	// The last unit of an extent may be cut short.
-	Unit(off int64) (start, end int64, err error)
-	// Allocate gives storage to whole units that lie in one run. A nil fill
-	// asks for zeros.
+	Unit(off int64) (Unit, error)
+	// Allocate gives storage to whole units that lie in one run, up to the
+	// first one's Limit. A nil fill asks for zeros.
 	Allocate(start, end int64, fill Fill) error
 	// Pending estimates the memory, in bytes, that the next Commit frees.
 	Pending() int64

@@ -1,0 +1,228 @@
+package vhd
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strings"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+const maxSplitFiles = 64
+
+// Evidence is how strongly a file looks like a VHD.
+type Evidence uint8
+
+// The degrees of evidence.
+const (
+	None Evidence = iota
+	// Weak is a footer that does not fit. It may be guest data.
+	Weak
+	// Likely is a sparse disk's footer, at either end. Another format's header outranks it.
+	Likely
+	// Certain is a fixed footer that fits the file. It outranks any header.
+	Certain
+)
+
+// Detect looks at both ends of f.
+func Detect(f hostfs.File) (Evidence, error) {
+	found, err := readFooters(f)
+	switch {
+	case err != nil || found.head == nil && found.tail == nil:
+		return None, err
+	case found.fixed():
+		return Certain, nil
+	case found.head != nil:
+		return Likely, nil
+	case found.tail.sparse():
+		if _, err := readHeader(f, found.tail); err == nil {
+			return Likely, nil
+		}
+	}
+	return Weak, nil
+}
+
+// Join returns the whole of a split image whose first file is f, or else f.
+// open opens a file beside it, given the spellings of its name.
+func Join(f hostfs.File, open func(names ...string) (hostfs.File, error), salvage bool) (hostfs.File, error) {
+	name := filepath.Base(f.Name())
+	if !strings.EqualFold(filepath.Ext(name), ".vhd") {
+		return f, nil
+	}
+	whole := func(f hostfs.File) (bool, footers, error) {
+		found, err := readFooters(f)
+		return found.fixed() || found.paired(), found, err
+	}
+	if done, _, err := whole(f); done || err != nil {
+		return f, err
+	}
+	parts := []hostfs.File{f}
+	var missing error
+	for n := 1; n <= maxSplitFiles; n++ {
+		stem := name[:len(name)-3]
+		part, err := open(fmt.Sprintf("%sv%02d", stem, n), fmt.Sprintf("%sV%02d", stem, n))
+		switch {
+		case errors.Is(err, fs.ErrNotExist):
+			if missing == nil {
+				missing = err
+			}
+		case err != nil:
+			return nil, err
+		case missing == nil:
+			parts = append(parts, part)
+		case !salvage: // a later part is there
+			return nil, missing
+		}
+	}
+	if len(parts) == 1 {
+		return f, nil
+	}
+	joined := hostfs.Join(f.Name(), parts...)
+	_, found, err := whole(joined)
+	if err == nil && found.tail == nil && found.head == nil && missing != nil {
+		return nil, missing
+	}
+	return joined, err
+}
+
+// image is a VHD's footers and header, with the best footer chosen.
+type image struct {
+	file hostfs.File
+	footers
+	best   *footer
+	header *header // nil for a fixed disk
+	info   layer.Info
+}
+
+func (im *image) Info() *layer.Info { return &im.info }
+
+func readImage(f hostfs.File) (*image, error) {
+	found, err := readFooters(f)
+	if err != nil {
+		return nil, err
+	}
+	im := &image{file: f, footers: found}
+	switch {
+	case found.fixed():
+		im.head = nil
+	case found.head != nil && found.tail != nil && !found.paired() && found.head.sound && found.head.sparse():
+		// A damaged footer is still in its place; a sound, foreign one is guest data.
+		if found.tail.sound {
+			im.tail = nil
+		}
+	}
+	im.best = im.tail
+	if im.head != nil && (im.tail == nil || !im.tail.sound && im.head.sound) {
+		im.best = im.head
+	}
+	ft := im.best
+	switch {
+	case ft == nil:
+		return nil, layer.Errorf(f.Name(), "there is no VHD footer at either end of the file").
+			Advise("a fixed VHD that has lost its footer opens with --format raw")
+	case ft.FileFormatVersion>>16 != 1:
+		return nil, layer.Malformed(f, ft.offset+12, "the footer has the unknown version %#x", ft.FileFormatVersion)
+	case ft.CurrentSize > layer.MaxDiskBytes:
+		return nil, layer.TooLarge(f.Name())
+	case !ft.sparse() && ft.DiskType != typeFixed:
+		return nil, layer.Malformed(f, ft.offset+60, "the footer has the unknown disk type %d", ft.DiskType)
+	case !ft.sparse() && ft.CurrentSize > uint64(ft.offset):
+		return nil, layer.ErrorAt(f, ft.offset, "the footer gives a fixed disk of %d bytes, but only %d come before it", ft.CurrentSize, ft.offset).
+			Advise("copy the file again, or pass --format raw to read it as it is")
+	}
+	im.info = ft.info()
+	if !ft.sparse() {
+		return im, nil
+	}
+	if im.header, err = readHeader(f, ft); err != nil {
+		return nil, err
+	}
+	im.info.Type, im.info.UnitSize = Dynamic, int64(im.header.BlockSize)
+	if ft.DiskType == typeDifferencing {
+		im.info.Type, im.info.Parent = differencing, im.header.parent(f)
+	}
+	return im, nil
+}
+
+// Identify reads a disk's identity from its footer and header.
+func Identify(f hostfs.File) (layer.Identity, error) {
+	im, err := readImage(f)
+	if err != nil {
+		return layer.Identity{}, err
+	}
+	return im.info.Identity, nil
+}
+
+// Open opens the disk in f.
+func Open(f hostfs.File, env layer.Env) (layer.Layer, error) {
+	im, err := readImage(f)
+	if err != nil {
+		return nil, err
+	}
+	for _, fault := range im.faults() {
+		env.Warn(fault.Err)
+		if fault.Class == layer.Checksum {
+			im.info.ReadOnly = "one of its checksums is wrong"
+		}
+	}
+	if im.header != nil {
+		return newSparse(im, &env), nil
+	}
+	if extra := im.best.offset - im.info.Size; extra > 0 {
+		env.Warn(layer.ErrorAt(f, im.info.Size, "%d bytes between the disk and its footer are ignored", extra))
+	}
+	return &fixed{im, layer.Flat{File: f, Size: im.info.Size}}, nil
+}
+
+// faults returns what is wrong with the footers and the header. Where there is
+// a Cure, writing the best footer to both ends is it.
+func (im *image) faults() (faults []layer.Fault) {
+	add := func(class layer.Class, off int64, cause, cure string) {
+		err := layer.ErrorAt(im.file, off, "%s", cause)
+		// Two equal copies show that the writer summed wrongly, and nothing else is amiss.
+		certain := im.best.sound || im.paired() && bytes.Equal(im.head.raw, im.tail.raw)
+		if im.header == nil || !certain {
+			cure = ""
+		}
+		if cure != "" {
+			err.Advice = "diskfuse check --repair mends it"
+		}
+		faults = append(faults, layer.Fault{Class: class, Err: err, Cure: cure})
+	}
+	switch {
+	case im.tail == nil:
+		add(layer.Redundancy, im.file.Size(), "the footer is lost; its copy at the start of the file is used", "restored it from the copy")
+	case !im.tail.sound:
+		add(layer.Checksum, im.tail.offset, "the footer's checksum is wrong", "rewrote the footer")
+	}
+	switch {
+	case im.header == nil:
+		return faults
+	case im.head == nil:
+		add(layer.Redundancy, 0, "the footer's copy is lost", "restored it from the footer")
+	case !im.head.sound:
+		add(layer.Checksum, 0, "the checksum of the footer's copy is wrong", "rewrote the copy")
+	case im.tail != nil && im.tail.sound && !bytes.Equal(im.head.raw, im.tail.raw):
+		add(layer.Redundancy, 0, "the footer and its copy disagree; the footer is used", "rewrote the copy")
+	}
+	if !im.header.sound {
+		add(layer.Checksum, im.header.offset, "the dynamic disk header's checksum is wrong", "")
+	}
+	return faults
+}
+
+// fixed is a disk that is all data up to its footer.
+type fixed struct {
+	*image
+	layer.Flat
+}
+
+func (d *fixed) Check(c *layer.Checker) {
+	for _, fault := range d.faults() {
+		c.Add(fault)
+	}
+}

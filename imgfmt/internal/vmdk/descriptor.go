@@ -1,0 +1,334 @@
+package vmdk
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/text/encoding"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+const (
+	maxDescriptorBytes = 16 << 20
+	maxExtents         = 1 << 16
+	maxSettings        = 4096
+	maxLineBytes       = 64 << 10
+	maxSectors         = layer.MaxDiskBytes / layer.SectorSize
+
+	noParentCID = "ffffffff"
+)
+
+type access uint8
+
+const (
+	readWrite access = iota
+	readOnly
+	noAccess
+)
+
+var accessWords = map[string]access{"RW": readWrite, "RDONLY": readOnly, "RONLY": readOnly, "NOACCESS": noAccess}
+
+type extentKind uint8
+
+const (
+	flatExtent extentKind = iota
+	sparseExtent
+	zeroExtent
+)
+
+var extentWords = map[string]extentKind{
+	"FLAT": flatExtent, "VMFS": flatExtent, "VMFSRAW": flatExtent, "VMFSRDM": flatExtent, "VMFSRDMP": flatExtent,
+	"SPARSE": sparseExtent, "VMFSSPARSE": sparseExtent, "SESPARSE": sparseExtent,
+	"ZERO": zeroExtent,
+}
+
+// extentLine is one line of a descriptor's second section.
+type extentLine struct {
+	access        access
+	kind          extentKind
+	sectors       int64
+	name          string // in the descriptor's code page
+	offsetSectors int64
+}
+
+// descriptor is a parsed descriptor. It is never written back: writing patches
+// the content ID in place, so every other byte survives.
+type descriptor struct {
+	settings []layer.Property // in the descriptor's code page
+	extents  []extentLine
+	page     encoding.Encoding
+	// hidden says that extent lines follow the NUL that ends the text.
+	hidden bool
+}
+
+const blanks = " \t\v\f\x1a"
+
+var (
+	// extentShape matches what is meant as an extent line even if it is damaged.
+	// Passing over one would shift every later extent.
+	extentShape = regexp.MustCompile(`(?i)^(?:(?:RW|RD?ONLY|NOACCESS)\b[^=]*(?:"|$)|[^="]*\b\d+\s+[a-z]+\s*"|[^="]*\b(?:FLAT|(?:VMFS|SE)?SPARSE|ZERO|VMFS\w*)\s*(?:"|$))`)
+	// descriptorSign matches a line that only a descriptor has.
+	descriptorSign = regexp.MustCompile(`(?im)(?:^|\r)[ \t]*(?:#\s*Disk\s*DescriptorFile|(?:createType|parentCID|encryption\.\w+)\s*=|(?:RW|RD?ONLY|NOACCESS)\s+\d+\s+[a-z]+\b)`)
+	extentSign     = regexp.MustCompile(`(?i)\b(?:RW|RD?ONLY|NOACCESS)\s+\d+\s+[a-z]+`)
+)
+
+func parseDescriptor(path string, raw []byte) (*descriptor, error) {
+	text, padding := toText(raw)
+	d := &descriptor{hidden: extentSign.MatchString(padding)}
+	if strings.Contains(text, "\n") {
+		text = strings.ReplaceAll(text, "\r\n", "\n")
+	}
+	number := 0
+	var problem *layer.Error
+	for line := range strings.SplitSeq(strings.ReplaceAll(text, "\r", "\n"), "\n") {
+		number++
+		if err := d.addLine(strings.Trim(line, blanks)); err != nil {
+			problem = layer.Errorf(path, "line %d of the descriptor %v", number, err).
+				Advise("correct that line in a copy of the descriptor")
+			break
+		}
+	}
+	if d.encrypted() {
+		return nil, layer.Errorf(path, "the disk is encrypted").Advise("decrypt it in VMware first").Wrap(errors.ErrUnsupported)
+	}
+	if problem != nil {
+		return nil, problem
+	}
+	if storageOf(raw) == singleBytes {
+		d.page = codePage(d.raw("encoding"))
+	}
+	return d, d.validate(path)
+}
+
+func (d *descriptor) addLine(line string) error {
+	line = strings.TrimSpace(strings.TrimPrefix(line, "\ufeff"))
+	if line == "" || line[0] == '#' {
+		return nil
+	}
+	if len(line) > maxLineBytes {
+		return fmt.Errorf("is past the limit of %d bytes", maxLineBytes)
+	}
+	word, rest := cutField(line)
+	if access, ok := accessWords[strings.ToUpper(word)]; ok && !strings.HasPrefix(rest, "=") {
+		return d.addExtent(access, rest)
+	}
+	if len(line) < 1024 && extentShape.MatchString(line) {
+		return fmt.Errorf("looks like an extent, but starts with %.40q and not RW, RDONLY or NOACCESS", word)
+	}
+	name, value, ok := strings.Cut(line, "=")
+	if !ok {
+		return nil
+	}
+	return d.addSetting(strings.TrimSpace(name), unquote(strings.TrimSpace(value)))
+}
+
+// cutField splits off the first field of s. A quote also ends a field.
+func cutField(s string) (field, rest string) {
+	end := strings.IndexAny(s, blanks+"\"")
+	if nbsp := strings.Index(s, "\u00a0"); nbsp >= 0 && (end < 0 || nbsp < end) {
+		end = nbsp
+	}
+	if end < 0 {
+		return s, ""
+	}
+	return s[:end], strings.TrimSpace(s[end:])
+}
+
+func unquote(value string) string {
+	if inner, ok := strings.CutPrefix(value, `"`); ok {
+		if name, _, ok := cutQuoted(inner); ok {
+			return name
+		}
+		return inner
+	}
+	value, _, _ = strings.Cut(strings.ReplaceAll(value, "\t", " "), " #")
+	return strings.TrimSpace(value)
+}
+
+// cutQuoted ends a quoted string at the first quote that ends a field, or else
+// at the last quote, since names are written without escapes.
+func cutQuoted(s string) (inner, rest string, ok bool) {
+	end := strings.LastIndexByte(s, '"')
+	if end < 0 {
+		return "", "", false
+	}
+	for i := range end {
+		if s[i] == '"' && strings.IndexByte(blanks, s[i+1]) >= 0 {
+			end = i
+			break
+		}
+	}
+	return s[:end], strings.TrimSpace(s[end+1:]), true
+}
+
+func (d *descriptor) addSetting(name, value string) error {
+	i := d.find(name)
+	switch {
+	case i < 0 && len(d.settings) == maxSettings:
+		return fmt.Errorf("is past the limit of %d settings", maxSettings)
+	case i < 0:
+		d.settings = append(d.settings, layer.Property{Name: name, Value: value})
+	case d.settings[i].Value != value && slices.Contains([]string{"cid", "parentcid", "parentfilenamehint"}, strings.ToLower(name)):
+		return fmt.Errorf("gives %s a second, different value", name)
+	default:
+		d.settings[i].Value = value
+	}
+	return nil
+}
+
+func (d *descriptor) addExtent(access access, rest string) (err error) {
+	if len(d.extents) == maxExtents {
+		return fmt.Errorf("is past the limit of %d extents", maxExtents)
+	}
+	e := extentLine{access: access}
+	field, rest := cutField(rest)
+	if e.sectors, err = parseSectors(field, "size"); err != nil {
+		return err
+	}
+	field, rest = cutField(rest)
+	var known bool
+	if e.kind, known = extentWords[strings.ToUpper(field)]; !known {
+		return fmt.Errorf("has the unknown extent type %.40q", field)
+	}
+	if quoted, ok := strings.CutPrefix(rest, `"`); ok {
+		if e.name, rest, ok = cutQuoted(quoted); !ok {
+			return fmt.Errorf("has a file name with no closing quote")
+		}
+	} else {
+		e.name, rest = cutField(rest)
+	}
+	if e.name == "" && e.kind != zeroExtent && access != noAccess {
+		return fmt.Errorf("names no file for its extent")
+	}
+	// Fields after the offset, or in its place, identify a device.
+	if field, _ = cutField(rest); e.kind == flatExtent && strings.IndexAny(field, "0123456789+-") == 0 {
+		if e.offsetSectors, err = parseSectors(field, "offset"); err != nil {
+			return err
+		}
+	}
+	d.extents = append(d.extents, e)
+	return nil
+}
+
+func parseSectors(field, what string) (int64, error) {
+	if field == "" || strings.Trim(field, "0123456789") != "" {
+		return 0, fmt.Errorf("has the %s %.40q, which is not a number of sectors", what, field)
+	}
+	n, err := strconv.ParseInt(field, 10, 64)
+	if err != nil || n > maxSectors {
+		return 0, fmt.Errorf("has the %s %.40s sectors, past the limit of %d TiB", what, field, layer.MaxDiskBytes>>40)
+	}
+	return n, nil
+}
+
+func (d *descriptor) validate(path string) error {
+	if len(d.extents) == 0 {
+		return layer.Errorf(path, "the descriptor lists no extent").Advise(layer.AdviceCopy)
+	}
+	if d.size() > layer.MaxDiskBytes {
+		return layer.TooLarge(path)
+	}
+	if value := d.raw("parentCID"); value != "" && canonicalCID(value) == "" {
+		return layer.Errorf(path, "the descriptor's parentCID %.40q is not a 32-bit hexadecimal number", value).
+			Advise("correct that line in a copy of the descriptor")
+	}
+	return nil
+}
+
+func (d *descriptor) size() (bytes int64) {
+	for _, e := range d.extents {
+		// Saturating, since 65,536 extents of the largest size would overflow.
+		bytes = min(bytes+e.sectors*layer.SectorSize, 2*layer.MaxDiskBytes)
+	}
+	return bytes
+}
+
+func (d *descriptor) find(name string) int {
+	return slices.IndexFunc(d.settings, func(p layer.Property) bool { return strings.EqualFold(p.Name, name) })
+}
+
+func (d *descriptor) raw(name string) string {
+	if i := d.find(name); i >= 0 {
+		return d.settings[i].Value
+	}
+	return ""
+}
+
+func (d *descriptor) get(name string) string { return decode(d.page, d.raw(name)) }
+
+func (d *descriptor) encrypted() bool {
+	return strings.Contains(strings.ToLower(d.raw("ddb.iofilters")), "vmcrypt") ||
+		slices.ContainsFunc(d.settings, func(p layer.Property) bool {
+			return strings.HasPrefix(strings.ToLower(p.Name), "encryption") && p.Value != ""
+		})
+}
+
+// canonicalCID returns a content ID as eight digits, or "" if it is not one.
+func canonicalCID(value string) string {
+	n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(value), "0x"), 16, 32)
+	if err != nil {
+		return ""
+	}
+	return fmt.Sprintf("%08x", n)
+}
+
+// uuid returns a VirtualBox identifier, or "" for the null one.
+func (d *descriptor) uuid(name string) string {
+	value := strings.ToLower(strings.Trim(d.get(name), "{}"))
+	if strings.Trim(value, "0- ") == "" {
+		return ""
+	}
+	return value
+}
+
+func (d *descriptor) identity() layer.Identity {
+	id := layer.Identity{Format: Format, Size: d.size(), Parent: d.parent()}
+	// A link with no CID has the one that its children record for it.
+	id.IDs = []layer.ID{{Kind: KindCID, Value: cmp.Or(canonicalCID(d.raw("CID")), noParentCID)}}
+	if uuid := d.uuid("ddb.uuid.image"); uuid != "" {
+		id.IDs = append(id.IDs, layer.ID{Kind: kindUUID, Value: uuid})
+	}
+	return id
+}
+
+func (d *descriptor) parent() *layer.Parent {
+	p := &layer.Parent{}
+	if hint := d.raw("parentFileNameHint"); hint != "" {
+		p.Hints = spellings(d.page, hint)
+	}
+	cid := cmp.Or(canonicalCID(d.raw("parentCID")), noParentCID)
+	uuid := d.uuid("ddb.uuid.parent")
+	switch {
+	case cid == noParentCID && uuid != "" && !strings.EqualFold(d.raw("createType"), StreamOptimized):
+		// VirtualBox links its snapshots by UUID alone.
+		p.IDs = []layer.ID{{Kind: kindUUID, Value: uuid}}
+	case p.Hints == nil && (cid == noParentCID || cid == "00000000"):
+		return nil
+	default:
+		p.IDs = []layer.ID{{Kind: KindCID, Value: cid}}
+	}
+	// Tools that take a snapshot or a clone copy the disk database, so the
+	// record counts only beside the parentCID that it was written with.
+	if d.raw(keyBaseCID) == cid {
+		p.Fingerprint, p.Foreign = d.raw(keyFingerprint), d.raw(keyBaseFormat)
+		p.Member = unescape(d.raw(keyBaseMember))
+	}
+	return p
+}
+
+// database returns the entries of the disk database.
+func (d *descriptor) database() []layer.Property {
+	var entries []layer.Property
+	for _, p := range d.settings {
+		if strings.HasPrefix(strings.ToLower(p.Name), "ddb.") {
+			entries = append(entries, layer.Property{Name: decode(d.page, p.Name), Value: decode(d.page, p.Value)})
+		}
+	}
+	return entries
+}

@@ -1,0 +1,148 @@
+package vmdk
+
+import (
+	"slices"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// survey is what the directories, read whole, say about a sparse extent's file.
+type survey struct {
+	metadata layer.Regions
+	// contested holds, sorted, the sectors of tables that overlap another.
+	contested []uint32
+	// hasTables says for each directory whether any of its entries is sound.
+	hasTables [2]bool
+}
+
+// survey reads the directories when they are first needed.
+func (s *sparse) survey() *survey {
+	if v := s.surveyed.Load(); v != nil {
+		return v
+	}
+	s.surveyMu.Lock()
+	defer s.surveyMu.Unlock()
+	if v := s.surveyed.Load(); v != nil {
+		return v
+	}
+	v := &survey{}
+	var found [2][]uint32
+	batch := min(s.tables(), 1024)
+	pages := [2][]uint64{make([]uint64, batch), make([]uint64, batch)}
+	for first := int64(0); first < s.tables(); first += batch {
+		count := min(batch, s.tables()-first)
+		for c, dir := range s.dirs {
+			// What cannot be read here is reported when it is mapped.
+			clear(pages[c])
+			_ = dir.Read(pages[c][:count], first)
+		}
+		for i := range count {
+			for c := range s.dirs {
+				if s.plausible(first+i, pages[c][i], pages[1-c][i]) {
+					found[c] = append(found[c], uint32(pages[c][i]))
+					v.hasTables[c] = true
+				}
+			}
+		}
+	}
+	// Usually each list is sorted, and the redundant tables come first.
+	tables := append(found[1], found[0]...)
+	slices.Sort(tables)
+	spans, size := slices.Clone(s.fixed), s.perTable*entryBytes
+	if s.tables() == 1 {
+		size = int64(s.tableBytes(0))
+	}
+	for i, table := range tables {
+		start := int64(table) * sector
+		if i == 0 || start > spans[len(spans)-1].End {
+			spans = append(spans, layer.Span{Start: start})
+		} else if start < spans[len(spans)-1].End {
+			v.contested = append(v.contested, tables[i-1], table)
+		}
+		spans[len(spans)-1].End = start + size
+	}
+	v.contested = slices.Compact(v.contested)
+	v.metadata = layer.NewRegions(spans...)
+	s.surveyed.Store(v)
+	return v
+}
+
+// plausible reports whether a directory entry can point to a table, given the
+// entry of the other directory. The two copies of a table are made together, so
+// if one lies in the preallocated area, the other does not lie among the grains.
+func (s *sparse) plausible(table int64, entry, twin uint64) bool {
+	fits := func(entry uint64) bool {
+		off, size := int64(entry)*sector, int64(s.tableBytes(table))
+		return entry > entryZeroed && off+size <= s.file.Size() && !s.fixed.Overlaps(off, size)
+	}
+	strayed := int64(entry)*sector >= s.overhead && int64(twin)*sector < s.overhead && fits(twin)
+	return !strayed && fits(entry)
+}
+
+// place is where a grain table is.
+type place struct {
+	// kind is Stored for a table that exists. Otherwise it is the kind of the
+	// table's whole range, and of count tables from there.
+	kind  layer.Kind
+	count int64
+	err   error
+	// homes holds the offset of each copy, or 0 for one that is unusable.
+	homes [2]int64
+	// mended says that one directory's entry was passed over.
+	mended bool
+}
+
+// locate reads the directories' entries for a table.
+func (s *sparse) locate(table, limit int64) place {
+	v := s.survey()
+	at := place{count: limit}
+	var entries [2]uint64
+	var failed [2]error
+	for c, dir := range s.dirs {
+		entries[c], at.count, failed[c] = dir.Run(table, at.count)
+	}
+	var kinds [2]layer.Kind // Absent where there is no second directory
+	for c := range s.dirs {
+		_, contested := slices.BinarySearch(v.contested, uint32(entries[c]))
+		switch {
+		case failed[c] != nil:
+			kinds[c] = layer.Bad
+		case entries[c] == entryAbsent:
+		case entries[c] == entryZeroed && s.zeroed:
+			kinds[c] = layer.Zero
+		case !contested && s.plausible(table, entries[c], entries[1-c]):
+			kinds[c], at.homes[c] = layer.Stored, int64(entries[c])*sector
+		default:
+			kinds[c] = layer.Bad
+		}
+	}
+	either := func(kind layer.Kind) bool { return kinds[0] == kind || kinds[1] == kind }
+	bad := slices.Index(kinds[:], layer.Bad)
+	switch {
+	case either(layer.Stored):
+		at.kind, at.count = layer.Stored, 1
+	case either(layer.Zero):
+		at.kind = layer.Zero
+	// A directory with no tables at all may never have been kept up.
+	case bad >= 0 && (kinds[1-bad] == layer.Bad || !v.hasTables[1-bad]):
+		at.kind, at.err = layer.Bad, failed[bad]
+		if at.err == nil {
+			at.err = s.badTable(s.dirs[bad].Offset(table), int64(entries[bad])*sector)
+		}
+		return at
+	}
+	if at.mended = len(s.dirs) == 2 && kinds[0] != kinds[1]; at.mended {
+		s.env.Warn(layer.Errorf(s.file.Name(), "the grain directory and its redundant copy disagree; the sound entries are used").
+			Advise(adviceRepair))
+	}
+	return at
+}
+
+const adviceRepair = "diskfuse check --repair mends it"
+
+func (s *sparse) badTable(entryAt, tableAt int64) error {
+	if tableAt+s.perTable*entryBytes > s.file.Size() {
+		return layer.CutOff(s.file)
+	}
+	return layer.Damaged(s.file, entryAt, "a grain directory entry points into other metadata")
+}

@@ -1,0 +1,127 @@
+package vmdk
+
+import (
+	"cmp"
+	"slices"
+	"sort"
+	"sync"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// rebuilt salvages a stream. Where the tables fail it, it maps from the grain
+// markers, each of which says where its grain belongs.
+type rebuilt struct {
+	tables *sparse
+	broken error // why there are no tables at all
+	lost   error
+
+	once   sync.Once
+	grains []foundGrain // by index
+	// settled is the grain before which the stream's end hides nothing.
+	settled int64
+}
+
+type foundGrain struct {
+	index, at int64
+	// afterGap says that damage may hide grains between this and the one before.
+	afterGap bool
+}
+
+func newRebuilt(s *sparse, problems ...error) *rebuilt {
+	r := &rebuilt{tables: s, broken: cmp.Or(problems...)}
+	r.lost = layer.Errorf(s.file.Name(), "the part of the stream that held this range is missing")
+	if r.broken != nil {
+		s.env.Warn(layer.Errorf(s.file.Name(), "the stream has lost its footer or directory, and is rebuilt from its markers"))
+	}
+	return r
+}
+
+func (r *rebuilt) shape() shape { return r.tables.shape() }
+
+func (r *rebuilt) Check(c *layer.Checker) {
+	if r.broken != nil {
+		c.Report(layer.Damage, r.broken)
+	} else {
+		r.tables.Check(c)
+	}
+}
+
+func (r *rebuilt) Map(off, length int64) layer.Run {
+	s, cause := r.tables, r.lost
+	if off >= s.capacity {
+		return pastCapacity(s.file, length)
+	}
+	if r.broken == nil {
+		run := s.Map(off, length)
+		if run.Kind != layer.Bad {
+			return run
+		}
+		length, cause = run.Length, run.Err
+	}
+	r.once.Do(r.scan)
+	index := off / s.grainBytes
+	upTo := func(grain int64) int64 { return min(length, grain*s.grainBytes-off, s.capacity-off) }
+	i := sort.Search(len(r.grains), func(i int) bool { return r.grains[i].index >= index })
+	switch {
+	case i == len(r.grains) && index < r.settled:
+		return layer.Run{Kind: layer.Absent, Length: upTo(r.settled)}
+	case i == len(r.grains):
+		return layer.Unreadable(length, cause)
+	case r.grains[i].index == index:
+		return s.stream.run(off, upTo(index+1), r.grains[i].at, 0)
+	case r.grains[i].afterGap:
+		return layer.Unreadable(upTo(r.grains[i].index), cause)
+	}
+	return layer.Run{Kind: layer.Absent, Length: upTo(r.grains[i].index)}
+}
+
+// scan follows the markers, and after damage looks for the next one sector by
+// sector. Writers emit grains in order, so a grain that is missing between two
+// neighbours in the file was never there.
+func (r *rebuilt) scan() {
+	s := r.tables
+	var head [16]byte
+	gap, ordered := false, true
+	at := int64(sector)
+	if s.overhead < s.file.Size() {
+		at = max(at, s.overhead)
+	}
+	for size := s.file.Size(); at+int64(len(head)) <= size; {
+		if layer.Read(s.file, head[:], at) != nil {
+			clear(head[:])
+		}
+		m := parseMarker(head[:])
+		switch {
+		case r.isGrain(m, head[grainMarkerBytes:]):
+			index := bytesOf(m.value) / s.grainBytes
+			ordered = ordered && index >= r.settled
+			r.grains = append(r.grains, foundGrain{index, at, gap})
+			r.settled, gap = index+1, false
+			at += layer.RoundUp(grainMarkerBytes+int64(m.size), sector)
+		case m.size == 0 && m.kind > markerEnd && m.kind <= markerFooter && m.value > 0 && m.value <= maxDirectoryEntries*entryBytes/sector:
+			if !gap && m.kind == markerTable {
+				r.settled = layer.RoundUp(r.settled, s.perTable)
+			} else if !gap {
+				r.settled = layer.CeilDiv(s.capacity, s.grainBytes)
+			}
+			at += sector + bytesOf(m.value)
+		default:
+			data, _ := s.file.NextData(at + sector)
+			at, gap = layer.RoundUp(data, sector), true
+		}
+	}
+	if !ordered {
+		slices.SortStableFunc(r.grains, func(a, b foundGrain) int { return cmp.Compare(a.index, b.index) })
+		for i := range r.grains {
+			r.grains[i].afterGap = true
+		}
+		r.settled = 0
+	}
+}
+
+func (r *rebuilt) isGrain(m marker, data []byte) bool {
+	s, start := r.tables, bytesOf(m.value)
+	zlibHeader := data[0]&0x0f == 8 && (int(data[0])<<8|int(data[1]))%31 == 0
+	return m.size > 0 && int64(m.size) < s.stream.maxPacked() && start < s.capacity && start%s.grainBytes == 0 && zlibHeader
+}

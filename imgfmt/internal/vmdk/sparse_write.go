@@ -1,0 +1,169 @@
+package vmdk
+
+import (
+	"bytes"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+func (s *sparse) Prepare(int64) error { return s.setUnclean(true) }
+func (s *sparse) Finish() error       { return s.setUnclean(false) }
+
+func (s *sparse) setUnclean(unclean bool) error {
+	if s.unclean == unclean {
+		return nil
+	}
+	flag, at := []byte{0}, int64(hostedUncleanAt)
+	if s.cowd {
+		flag, at = make([]byte, 4), cowdUncleanAt
+	}
+	if unclean {
+		flag[0] = 1
+	}
+	if err := s.file.WriteDurably(flag, at); err != nil {
+		return err
+	}
+	s.unclean = unclean
+	return nil
+}
+
+func (s *sparse) Unit(off int64) (layer.Unit, error) {
+	limit := min(layer.RoundUp(off+1, s.coverage()), s.capacity)
+	return layer.Unit{Start: off &^ (s.grainBytes - 1), Size: s.grainBytes, Limit: limit}, nil
+}
+
+func (s *sparse) Allocate(start, end int64, fill layer.Fill) error {
+	entries, err := s.editTable(start / s.coverage())
+	if err != nil {
+		return err
+	}
+	entries = entries[start%s.coverage()/s.grainBytes*entryBytes:]
+	count := layer.CeilDiv(end-start, s.grainBytes)
+	entry, step := int64(entryZeroed), int64(0)
+	if fill != nil || !s.zeroed {
+		at, err := s.appendSpace(count*s.grainBytes, fill)
+		if err != nil {
+			return err
+		}
+		entry, step = at/sector, s.grainBytes/sector
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i := range count {
+		le.PutUint32(entries[i*entryBytes:], uint32(entry+i*step))
+	}
+	return nil
+}
+
+// appendSpace fills size bytes after everything else, and returns their offset.
+// What fill leaves out of fresh space stays a hole in the host file.
+func (s *sparse) appendSpace(size int64, fill layer.Fill) (at int64, err error) {
+	at, before := s.next, s.file.Size()
+	if at+size > layer.MaxFileBytes {
+		return 0, layer.Full(s.file)
+	}
+	if fill != nil {
+		err = fill(s.file, at, at >= before)
+	} else if at < before {
+		err = s.file.Punch(at, min(size, before-at))
+	}
+	if err == nil && s.file.Size() < at+size {
+		err = s.file.Truncate(at + size)
+	}
+	if err != nil {
+		// If this fails too, the space is not fresh when it is next used.
+		_ = s.file.Truncate(before)
+		return 0, err
+	}
+	s.next = at + size
+	return at, nil
+}
+
+// editTable returns a grain table for changing, and makes it if there is none.
+func (s *sparse) editTable(table int64) ([]byte, error) {
+	at := s.locate(table, 1)
+	if at.kind == layer.Absent || at.kind == layer.Zero {
+		content := make([]byte, s.perTable*entryBytes)
+		if at.kind == layer.Zero {
+			content = bytes.Repeat(le.AppendUint32(nil, entryZeroed), int(s.perTable))
+		}
+		if err := s.placeTable(table, content, place{}); err != nil {
+			return nil, err
+		}
+		at = s.locate(table, 1)
+	}
+	if at.err != nil {
+		return nil, at.err
+	}
+	if at.homes[0] == 0 || at.homes[len(s.dirs)-1] == 0 {
+		return nil, layer.Errorf(s.file.Name(), "one copy of a grain table cannot be found, so it cannot be updated").Advise(adviceRepair)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.grains.Edit(table, s.tableBytes(table), func(b []byte) error { return s.loadTable(b, table, at) }, at.homes[:len(s.dirs)]...)
+}
+
+// placeTable writes each copy of a table at its home, or at the end of the file
+// if it has none, and points the directories there.
+func (s *sparse) placeTable(table int64, content []byte, at place) error {
+	for c := range s.dirs {
+		var err error
+		if at.homes[c] == 0 {
+			if at.homes[c], err = s.appendSpace(layer.RoundUp(s.perTable*entryBytes, s.grainBytes), nil); err != nil {
+				return err
+			}
+		}
+		if _, err = s.file.WriteAt(content, at.homes[c]); err != nil {
+			return err
+		}
+	}
+	return s.setDirectories(table, [2]uint64{uint64(at.homes[0] / sector), uint64(at.homes[1] / sector)})
+}
+
+// setDirectories changes a table's entry in both directories, or in neither.
+func (s *sparse) setDirectories(table int64, entries [2]uint64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, dir := range s.dirs {
+		old, err := dir.At(table)
+		if err == nil {
+			err = dir.Set(table, old)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for c, dir := range s.dirs {
+		if err := dir.Set(table, entries[c]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *sparse) Pending() int64 { return s.grains.Dirty() * s.perTable * entryBytes }
+
+func (s *sparse) Commit() error {
+	if s.cowd && s.grains.Dirty() > 0 && s.next > s.freeSector*sector {
+		// freeSector must lie within the file, and past all that tables point to.
+		if err := s.file.Sync(); err != nil {
+			return err
+		}
+		if err := s.setFreeSector(s.next); err != nil {
+			return err
+		}
+	}
+	sets := []*layer.Pages{&s.grains}
+	for _, dir := range s.dirs {
+		sets = append(sets, &dir.Pages)
+	}
+	return layer.Commit(s.file, &s.mu, sets...)
+}
+
+func (s *sparse) setFreeSector(off int64) error {
+	if err := s.file.WriteDurably(le.AppendUint32(nil, uint32(off/sector)), cowdFreeSectorAt); err != nil {
+		return err
+	}
+	s.freeSector = off / sector
+	return nil
+}
