@@ -22,6 +22,7 @@ import (
 const (
 	maxDescriptorBytes = 8 << 20
 	maxElementDepth    = 100
+	maxReferences      = 1 << 16
 )
 
 // reference is a File element of the References.
@@ -151,6 +152,9 @@ func (e *envelope) add(section string, element xml.StartElement) error {
 		id := attribute("id")
 		if _, twice := e.files[id]; twice {
 			return fmt.Errorf("two files have the ID %s", id)
+		}
+		if len(e.order) == maxReferences {
+			return fmt.Errorf("it is past the limit of %d files", maxReferences)
 		}
 		e.order = append(e.order, id)
 		e.files[id] = reference{

@@ -73,6 +73,10 @@ func (a *Archive) readManifest(descriptors []string) error {
 			complained = true
 			continue
 		}
+		if len(a.digests) == maxMembers {
+			a.damaged(a.errorf("the manifest %q is past the limit of %d files", name, maxMembers).Advise(layer.AdviceCopy))
+			break
+		}
 		file = a.locate(name, file)
 		if _, known := places[file]; !known {
 			places[file], a.digests = len(a.digests), append(a.digests, digest{name: file})

@@ -12,11 +12,12 @@ func (d *disk) Check(c *layer.Checker) {
 		c.Add(fault)
 	}
 	// Map keeps blocks out of the regions, so only blocks need to claim space.
+	// They claim it in the real file only, whose size then bounds the memory.
 	var space layer.Space
 	claim := func(what string, number, index, off, length int64) {
 		if !hostfs.Contains(d.file, off, length) {
 			c.Report(layer.Damage, layer.CutOff(d.file.File))
-		} else if !space.Claim(off, length) {
+		} else if !space.Claim(off, min(length, d.file.File.Size()-off)) {
 			c.Report(layer.Overlap, layer.Malformed(d.file, d.bat.Offset(index), "%s %d, at byte %d, overlaps another block", what, number, off))
 		}
 	}
