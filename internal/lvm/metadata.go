@@ -122,7 +122,8 @@ func (p *groupParser) parseVolumes(lvs []*section) error {
 	}
 	for _, lv := range lvs {
 		status := lv.list("status")
-		if internal[lv] || !slices.Contains(status, "VISIBLE") {
+		// Users know a snapshot by its store's name, even where that is hidden.
+		if internal[lv] || !slices.Contains(status, "VISIBLE") && faults[lv.name] == nil {
 			continue
 		}
 		volume := logicalVolume{name: lv.name, id: lv.text("id"), fault: faults[lv.name]}
