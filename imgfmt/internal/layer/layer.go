@@ -181,8 +181,9 @@ type Env struct {
 	// Warn takes a problem that did not stop the work, at any time.
 	Warn func(error)
 	// OpenFile opens a file that the image names, given the spellings that the
-	// name may have. A file that is not there is an fs.ErrNotExist.
-	OpenFile func(names ...string) (hostfs.File, error)
+	// name may have. A file that is not there is an fs.ErrNotExist. One file
+	// always gives the same File, which is writable as the first call asked.
+	OpenFile func(write bool, names ...string) (hostfs.File, error)
 }
 
 // CeilDiv returns a/b rounded up, for a >= 0 and b > 0.

@@ -47,8 +47,7 @@ func Detect(f hostfs.File) (Evidence, error) {
 }
 
 // Join returns the whole of a split image whose first file is f, or else f.
-// open opens a file beside it, given the spellings of its name.
-func Join(f hostfs.File, open func(names ...string) (hostfs.File, error), salvage bool) (hostfs.File, error) {
+func Join(f hostfs.File, env layer.Env) (hostfs.File, error) {
 	name := filepath.Base(f.Name())
 	if !strings.EqualFold(filepath.Ext(name), ".vhd") {
 		return f, nil
@@ -64,7 +63,7 @@ func Join(f hostfs.File, open func(names ...string) (hostfs.File, error), salvag
 	var missing error
 	for n := 1; n <= maxSplitFiles; n++ {
 		stem := name[:len(name)-3]
-		part, err := open(fmt.Sprintf("%sv%02d", stem, n), fmt.Sprintf("%sV%02d", stem, n))
+		part, err := env.OpenFile(env.Writable, fmt.Sprintf("%sv%02d", stem, n), fmt.Sprintf("%sV%02d", stem, n))
 		switch {
 		case errors.Is(err, fs.ErrNotExist):
 			if missing == nil {
@@ -74,7 +73,7 @@ func Join(f hostfs.File, open func(names ...string) (hostfs.File, error), salvag
 			return nil, err
 		case missing == nil:
 			parts = append(parts, part)
-		case !salvage: // a later part is there
+		case !env.Salvage: // a later part is there
 			return nil, missing
 		}
 	}

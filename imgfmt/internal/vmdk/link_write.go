@@ -13,7 +13,7 @@ import (
 
 // changedExtentCost stands in for the file descriptor that an extent keeps
 // until it is committed.
-const changedExtentCost = 256 << 10
+const changedExtentCost = 128 << 10
 
 // writer is the part of [layer.Writable] that an extent has.
 type writer interface {

@@ -86,19 +86,28 @@ func (s *source) read() ([]byte, error) {
 	return raw, layer.Read(s.file, raw, s.offset)
 }
 
-// Identify reads a link's identity from its descriptor. It also returns the
-// names of the extents that lie in other files, in every spelling.
-func Identify(f hostfs.File) (id layer.Identity, extents []string, err error) {
+// Listing is what a descriptor says, with names in every spelling.
+type Listing struct {
+	layer.Identity
+	Self    []string // what an embedded descriptor calls its own file
+	Extents []string // those in other files
+}
+
+// List reads a descriptor, and opens none of its extents.
+func List(f hostfs.File) (Listing, error) {
 	s, err := readSource(f)
 	if err != nil {
-		return id, nil, err
+		return Listing{}, err
 	}
+	l := Listing{Identity: s.identity()}
 	for i, e := range s.extents {
-		if e.name != "" && (i > 0 || !s.embedded) {
-			extents = append(extents, spellings(s.page, e.name)...)
+		if i == 0 && s.embedded {
+			l.Self = spellings(s.page, e.name)
+		} else if e.name != "" {
+			l.Extents = append(l.Extents, spellings(s.page, e.name)...)
 		}
 	}
-	return s.identity(), extents, nil
+	return l, nil
 }
 
 // Open opens the link whose descriptor is in f.
@@ -159,13 +168,19 @@ func (l *link) openExtents(env *layer.Env) error {
 	var start int64
 	var writable bool
 	opened := make(map[hostfs.File]sparseMapper)
+	written := make(map[string]bool) // several extents may share a file
+	for _, line := range l.source.extents {
+		if env.Writable && line.access == readWrite {
+			written[line.name] = true
+		}
+	}
 	for i, line := range l.source.extents {
 		e := extent{start: start, size: line.sectors * sector, access: line.access}
 		if e.size == 0 {
 			continue
 		}
 		var err error
-		if e.mapper, err = l.openExtent(i, env, opened); err != nil {
+		if e.mapper, err = l.openExtent(i, env, opened, written[line.name]); err != nil {
 			// A file that may not be opened is not missing: the user has a flag for it.
 			if !env.Salvage || errors.Is(err, fs.ErrPermission) {
 				return err
@@ -185,7 +200,7 @@ func (l *link) openExtents(env *layer.Env) error {
 	return nil
 }
 
-func (l *link) openExtent(i int, env *layer.Env, opened map[hostfs.File]sparseMapper) (mapper, error) {
+func (l *link) openExtent(i int, env *layer.Env, opened map[hostfs.File]sparseMapper, write bool) (mapper, error) {
 	line, f := l.source.extents[i], l.source.file
 	size := line.sectors * sector
 	switch {
@@ -196,7 +211,7 @@ func (l *link) openExtent(i int, env *layer.Env, opened map[hostfs.File]sparseMa
 		return constant{kind: layer.Zero}, nil
 	case i > 0 || !l.source.embedded:
 		var err error
-		if f, err = env.OpenFile(spellings(l.source.page, line.name)...); err != nil {
+		if f, err = env.OpenFile(write, spellings(l.source.page, line.name)...); err != nil {
 			return nil, err
 		}
 		if f == l.source.file {

@@ -1,0 +1,126 @@
+package imgfmt
+
+import (
+	"io"
+	"iter"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// Kind says what an extent holds.
+type Kind string
+
+// The kinds of extent.
+const (
+	Data       Kind = "data"       // stored as it is
+	Compressed Kind = "compressed" // in grains, of which the first is at FileOffset
+	Replayed   Kind = "replayed"   // taken from a VHDX's pending log
+	Zero       Kind = "zero"       // zeros, by a layer's word
+	Hole       Kind = "hole"       // zeros, because no layer holds the range
+	Unreadable Kind = "unreadable" // reading it fails
+	Lost       Kind = "lost"       // would be Unreadable, but is salvaged as zeros
+)
+
+// Extent is a range of a disk that has one source.
+type Extent struct {
+	Offset, Length int64
+	Kind           Kind
+	// Layer indexes Disk.Layers, or is -1 if no layer holds the range.
+	Layer int
+	// File is the host file of a Data, Compressed or Replayed extent, and
+	// FileOffset the place in it of a Data or Compressed one.
+	File       string
+	FileOffset int64
+	// Err says why the extent is Unreadable or Lost.
+	Err error
+}
+
+// Extents yields the extents of a range in order, as the image's tables give
+// them. A grain that fails its checksum is found only by reading it, unless the
+// disk is salvaged.
+func (d *Disk) Extents(off, length int64) iter.Seq[Extent] {
+	return func(yield func(Extent) bool) {
+		start, length := d.clip(off, length)
+		var last Extent
+		more := length > 0 && d.walk(0, start, length, func(p piece) bool {
+			for p.Length > 0 {
+				e := d.extentOf(p)
+				p.at, p.Offset, p.Length = p.at+e.Length, p.Offset+e.Length, p.Length-e.Length
+				if last.continuesAs(e) {
+					last.Length += e.Length
+					continue
+				}
+				if last.Length > 0 && !yield(last) {
+					return false
+				}
+				last = e
+			}
+			return true
+		})
+		if more {
+			yield(last)
+		}
+	}
+}
+
+// extentOf returns as much of p as lies in one host file.
+func (d *Disk) extentOf(p piece) Extent {
+	e := Extent{Offset: p.at, Length: p.Length, Layer: p.level}
+	if p.level == len(d.links) {
+		e.Layer = -1
+	}
+	switch p.Kind {
+	case layer.Absent:
+		e.Kind = Hole
+	case layer.Zero:
+		e.Kind = Zero
+	case layer.Synthetic:
+		e.Kind, e.File = Replayed, p.File.Name()
+	case layer.Bad:
+		e.Kind, e.Err = Unreadable, p.Err
+		if d.salvage {
+			e.Kind, e.Err = Lost, withoutAdvice(p.Err)
+		}
+	default:
+		where := p.File.Locate(p.Offset)
+		e.Kind, e.File, e.FileOffset = Compressed, where.Path, where.Offset
+		if p.Kind == layer.Stored {
+			e.Kind, e.Length = Data, min(p.Length, where.Length)
+		}
+	}
+	return e
+}
+
+func (e *Extent) continuesAs(next Extent) bool {
+	return e.Kind == next.Kind && e.Layer == next.Layer && e.File == next.File &&
+		(e.Kind != Data || e.FileOffset+e.Length == next.FileOffset) &&
+		(e.Err == nil || e.Err.Error() == next.Err.Error())
+}
+
+// DataRanges yields, in order, the offset and length of the parts of a range
+// that may hold something other than zeros; they may touch each other. Unlike
+// Extents it sees through to holes in the host's files. What cannot be read
+// counts as data, so that whoever copies the disk meets the error.
+func (d *Disk) DataRanges(off, length int64) iter.Seq2[int64, int64] {
+	return func(yield func(off, length int64) bool) {
+		start, length := d.clip(off, length)
+		if length == 0 {
+			return
+		}
+		d.walk(0, start, length, func(p piece) bool {
+			switch {
+			case p.Kind == layer.Absent || p.Kind == layer.Zero || p.Kind == layer.Bad && d.salvage:
+				return true
+			case p.Kind != layer.Stored:
+				return yield(p.at, p.Length)
+			}
+			return hostfs.EachData(p.File, p.Offset, p.Length, func(off, length int64) error {
+				if !yield(p.at+off-p.Offset, length) {
+					return io.EOF
+				}
+				return nil
+			}) == nil
+		})
+	}
+}

@@ -1,0 +1,88 @@
+package imgfmt
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"strings"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// Released overlays hold fingerprints, so these numbers and what fingerprint
+// hashes can never change. Another method needs another version.
+const (
+	fingerprintVersion = "1:"
+	sampleBytes        = 256 << 10
+	samplesWithID      = 8
+	samplesWithoutID   = 256
+)
+
+// fingerprint identifies the base of an overlay, as "1:HASH" or "1:HASH@TIME".
+//
+// It hashes the size, the base's own identifier and evenly spread samples of
+// the disk, since an identifier may be shared (many VMDKs have CID fffffffe) or
+// absent. A raw file that is too large to be sampled whole also has its
+// modification time recorded.
+func fingerprint(base *Disk) (string, error) {
+	top := base.links[0]
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%d\n", base.size)
+	samples := int64(samplesWithoutID)
+	if ids := top.Info().IDs; len(ids) > 0 {
+		fmt.Fprintf(hash, "%s\n", ids[0].Value)
+		samples = samplesWithID
+	}
+	chunks := layer.CeilDiv(base.size, sampleBytes)
+	samples = min(samples, chunks)
+	buffer := make([]byte, sampleBytes)
+	for i := range samples {
+		off := i * (chunks - 1) / max(samples-1, 1) * sampleBytes
+		sample := buffer[:min(sampleBytes, base.size-off)]
+		// Damage counts as zeros, which is also how a salvaged base reads.
+		for done := 0; done < len(sample); {
+			n, err := base.read(sample[done:], off+int64(done))
+			if layer.FromHost(err) {
+				return "", err
+			}
+			if done += n; err != nil {
+				skipped := min(layer.SectorSize, len(sample)-done)
+				clear(sample[done : done+skipped])
+				done += skipped
+			}
+		}
+		hash.Write(sample)
+	}
+	text := fmt.Sprintf("%s%x", fingerprintVersion, hash.Sum(nil))
+	if info := top.files[0].info; top.source.format == Raw && samples < chunks && !hostfs.IsDevice(info) {
+		text += fmt.Sprintf("@%d", info.ModTime().Unix())
+	}
+	return text, nil
+}
+
+// verifyFingerprint holds base against what child recorded of it, if anything.
+func verifyFingerprint(child *link, base *Disk) error {
+	recorded := child.Info().Parent
+	if recorded.Fingerprint == "" && recorded.Foreign == "" {
+		return nil
+	}
+	name := base.links[0].source
+	if !strings.HasPrefix(recorded.Fingerprint, fingerprintVersion) {
+		return layer.Errorf(child.source.String(), "this overlay identifies its base in a way that this release does not know").Advise("use a newer diskfuse")
+	}
+	actual, err := fingerprint(base)
+	if err != nil {
+		return err
+	}
+	wantHash, wantTime, timed := strings.Cut(recorded.Fingerprint, "@")
+	hash, time, hasTime := strings.Cut(actual, "@")
+	switch {
+	case hash != wantHash:
+		return layer.Errorf(child.source.String(), "this overlay does not belong to %s: that is another disk, or has changed since", name).
+			Advise(adviceOtherOverlay)
+	case timed && hasTime && time != wantTime:
+		return layer.Errorf(child.source.String(), "this overlay may not belong to %s, whose modification time has changed", name).
+			Advise("if that is an unchanged copy, restore its time with touch -m -d " + shellWord("@"+wantTime) + " " + shellWord(name.path))
+	}
+	return nil
+}

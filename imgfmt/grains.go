@@ -1,0 +1,113 @@
+package imgfmt
+
+import (
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// grainBatch is the compressed pieces of one read. The reader inflates them,
+// with help from whichever cores have nothing else to inflate.
+type grainBatch struct {
+	chain   *chain
+	jobs    []grainJob
+	next    atomic.Int64
+	helpers sync.WaitGroup
+}
+
+type grainJob struct {
+	piece
+	dst []byte
+	err error
+}
+
+var (
+	grainBatches = sync.Pool{New: func() any { return new(grainBatch) }}
+	inflating    atomic.Int64 // goroutines that are working on a batch
+
+	// idleHelpers takes a batch only if a helper is waiting for one.
+	idleHelpers = sync.OnceValue(func() chan<- *grainBatch {
+		batches := make(chan *grainBatch)
+		for range runtime.GOMAXPROCS(0) - 1 {
+			go func() {
+				for b := range batches {
+					b.work()
+					b.helpers.Done()
+				}
+			}()
+		}
+		return batches
+	})
+	cores = int64(runtime.GOMAXPROCS(0))
+)
+
+func newGrainBatch(c *chain) *grainBatch {
+	b := grainBatches.Get().(*grainBatch)
+	b.chain = c
+	return b
+}
+
+func (b *grainBatch) add(p piece, dst []byte) { b.jobs = append(b.jobs, grainJob{piece: p, dst: dst}) }
+
+// finish inflates the batch, tells fail of each piece that it could not, and frees it.
+func (b *grainBatch) finish(fail func(at int64, err error)) {
+	b.next.Store(0)
+	for range min(int64(len(b.jobs)), cores-inflating.Load()) - 1 {
+		b.helpers.Add(1)
+		select {
+		case idleHelpers() <- b:
+		default:
+			b.helpers.Done()
+		}
+	}
+	b.work()
+	b.helpers.Wait()
+	for i := range b.jobs {
+		if job := &b.jobs[i]; job.err != nil {
+			if err := b.chain.lose(job.dst, job.err); err != nil {
+				fail(job.at, err)
+			}
+		}
+	}
+	clear(b.jobs)
+	b.chain, b.jobs = nil, b.jobs[:0]
+	grainBatches.Put(b)
+}
+
+func (b *grainBatch) work() {
+	inflating.Add(1)
+	defer inflating.Add(-1)
+	for i := b.next.Add(1) - 1; i < int64(len(b.jobs)); i = b.next.Add(1) - 1 {
+		job := &b.jobs[i]
+		job.err = b.chain.readGrain(job.dst, &job.Run)
+	}
+}
+
+// readGrain caches a grain only if part of it is wanted, since the rest is then
+// likely to be. A whole one is inflated straight into dst.
+func (c *chain) readGrain(dst []byte, run *layer.Run) error {
+	g := run.Grain
+	inflate := func(grain []byte) error { return g.Source.Inflate(grain, g, run.Offset) }
+	view, cached := c.cache.Peek(g.Key)
+	if !cached {
+		if len(dst) == int(g.Size) {
+			return inflate(dst)
+		}
+		var err error
+		if view, err = c.cache.Get(g.Key, int(g.Size), inflate); err != nil {
+			return err
+		}
+	}
+	copy(dst, view.B[g.Skip:])
+	view.Release()
+	return nil
+}
+
+// verifyGrain inflates a grain only to see whether it can be.
+func verifyGrain(run *layer.Run) error {
+	grain := layer.NewBuffer(int(run.Grain.Size))
+	defer grain.Free()
+	return run.Grain.Source.Inflate(grain.B, run.Grain, run.Offset)
+}

@@ -1,0 +1,65 @@
+package imgfmt
+
+import "github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+
+// Format is a kind of image.
+type Format string
+
+// The formats that Open reads.
+const (
+	VMDK Format = "vmdk"
+	VHD  Format = "vhd"
+	VHDX Format = "vhdx"
+	OVA  Format = "ova"
+	Raw  Format = "raw"
+)
+
+// Options say how to find and open an image. The zero value opens it read-only.
+type Options struct {
+	// Format skips detection. Raw serves the file as it is.
+	Format Format
+	// Disk chooses one of an OVA's disks, by its name or its number from 1.
+	Disk string
+	// Parents are files to try as ancestors before any search.
+	Parents []string
+	// AllowPaths are files, devices and folders that the image may use although
+	// they lie outside its folder.
+	AllowPaths []string
+	// Confine forbids a parent outside the image's folder, unless Parents or
+	// AllowPaths name it.
+	Confine bool
+	// Salvage serves what is left of a damaged or incomplete image, read-only.
+	// Ranges with no source read as zeros, and are Lost in Disk.Extents.
+	Salvage bool
+
+	// Writable allows writes, which change the top layer.
+	Writable bool
+	// Overlay allows writes, which go to this child image. It is created if it
+	// does not exist.
+	Overlay string
+	// Force writes although that may harm a snapshot, a running virtual machine
+	// or its backups.
+	Force bool
+
+	// Cache may be shared between disks. If it is nil, the disk gets its own of
+	// DefaultCacheSize.
+	Cache *Cache
+	// Warn, if set, receives each distinct problem that did not stop the work,
+	// during Open or later. Its calls for one disk do not overlap.
+	Warn func(error)
+}
+
+// DefaultCacheSize is the budget, in bytes, of a disk's own cache.
+const DefaultCacheSize = 128 << 20
+
+// Cache holds tables, sector bitmaps and inflated grains. Plain data is left to
+// the kernel's page cache.
+type Cache struct{ cache *layer.Cache }
+
+// NewCache returns a cache of at most size bytes.
+func NewCache(size int64) *Cache { return &Cache{layer.NewCache(size)} }
+
+// Error is a problem with one of an image's files. It has the fields File (its
+// path), Offset (in bytes, or -1), Cause, Advice (the way forward, which may
+// name a diskfuse flag) and Err (the underlying error, if any).
+type Error = layer.Error
