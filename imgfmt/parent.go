@@ -117,6 +117,9 @@ func (s *parentSearch) find() (source, error) {
 	if s.wanted.Foreign != "" {
 		return s.findForeign()
 	}
+	if len(s.wanted.IDs) == 0 {
+		return source{}, layer.Errorf(s.child.source.String(), "its record of its parent is lost")
+	}
 	if parent, ok := s.findGiven(); ok {
 		return parent, nil
 	}

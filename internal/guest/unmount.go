@@ -85,3 +85,15 @@ func release(entry mounts.Entry, removeFolder bool) error {
 	}
 	return nil
 }
+
+// Detach is the lazy form of Unmount, for file systems that are in use.
+func Detach(dir string) error {
+	entries, err := mounts.List()
+	for _, entry := range slices.Backward(entries) {
+		if isGuestMount(dir, entry) {
+			err = errors.Join(err, mounts.Detach(entry.Dir))
+			_ = unix.Rmdir(entry.Dir) // as in release
+		}
+	}
+	return err
+}

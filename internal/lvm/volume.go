@@ -50,6 +50,9 @@ func newVolume(g *group, lv logicalVolume, byID map[string]*physicalVolume) (*Vo
 	return v, nil
 }
 
+// Mapping returns a text that is equal for two volumes only if they map alike.
+func (v *Volume) Mapping() string { return fmt.Sprint(v.segments) }
+
 // dashed writes a 32-byte identifier as the LVM tools do.
 func dashed(id string) string {
 	return fmt.Sprintf("%s-%s-%s-%s-%s-%s-%s", id[:6], id[6:10], id[10:14], id[14:18], id[18:22], id[22:26], id[26:])

@@ -58,13 +58,21 @@ func unmount(dir string, lazy bool) error {
 	return fmt.Errorf("%s: cannot unmount: %w", dir, err)
 }
 
-func fusermount(dir string, lazy bool) error {
-	program, err := exec.LookPath("fusermount3")
-	if err != nil {
-		program, err = exec.LookPath("fusermount")
+// Fusermount returns the program that mounts and unmounts for an ordinary user.
+func Fusermount() (string, error) {
+	// mount(8) starts its helpers with no PATH.
+	for _, name := range []string{"fusermount3", "fusermount", "/bin/fusermount3", "/bin/fusermount"} {
+		if program, err := exec.LookPath(name); err == nil {
+			return program, nil
+		}
 	}
+	return "", errors.New("an ordinary user needs fusermount3; install the fuse3 package")
+}
+
+func fusermount(dir string, lazy bool) error {
+	program, err := Fusermount()
 	if err != nil {
-		return errors.New("an ordinary user needs fusermount3; install the fuse3 package")
+		return err
 	}
 	args := []string{"-u"}
 	if lazy {

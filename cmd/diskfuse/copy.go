@@ -1,0 +1,87 @@
+package main
+
+import (
+	"context"
+	"crypto/md5"
+	"crypto/sha1"
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/printable"
+	"github.com/diskfuse/diskfuse/internal/transfer"
+)
+
+func hashCommand() *cli.Command {
+	return &cli.Command{
+		Name: "hash", ArgsUsage: "IMAGE", Usage: "print the SHA-256 of the virtual disk",
+		Description: "It equals that of the mounted or exported raw file. One hash is printed as sha256sum prints it,\nand several as \"SHA256 (IMAGE) = ...\".",
+		Flags:       withOpenFlags(boolFlag("md5", "also compute the MD5, in the same pass"), boolFlag("sha1", "also compute the SHA-1, in the same pass")),
+		Action:      withDisk(runHash),
+	}
+}
+
+func runHash(c *cli.Context, d *imgfmt.Disk) error {
+	names, hashes := []string{"SHA256"}, transfer.Hashes{sha256.New()}
+	if c.Bool("sha1") {
+		names, hashes = append(names, "SHA1"), append(hashes, sha1.New())
+	}
+	if c.Bool("md5") {
+		names, hashes = append(names, "MD5"), append(hashes, md5.New())
+	}
+	err := transfer.Stream(c.Context, d, hashes, progressOf("hashing", d))
+	if messages.endProgress(); err != nil {
+		return err
+	}
+	image := printable.Line(c.Args().First())
+	var out strings.Builder
+	for i, h := range hashes {
+		if len(hashes) == 1 {
+			fmt.Fprintf(&out, "%x  %s\n", h.Sum(nil), image)
+		} else {
+			fmt.Fprintf(&out, "%s (%s) = %x\n", names[i], image, h.Sum(nil))
+		}
+	}
+	_, err = fmt.Print(out.String())
+	return err
+}
+
+func progressOf(what string, d *imgfmt.Disk) transfer.Progress {
+	return func(done int64) { messages.progress(what, done, d.Size()) }
+}
+
+func exportCommand() *cli.Command {
+	return &cli.Command{
+		Name: "export", ArgsUsage: "IMAGE FILE|-", Usage: "make a sparse raw copy",
+		Description: "FILE appears only once it is whole, and is never overwritten. With -, the disk goes to stdout.",
+		Flags:       withOpenFlags(),
+		Action:      withDisk(runExport),
+	}
+}
+
+func runExport(c *cli.Context, d *imgfmt.Disk) error {
+	defer messages.endProgress()
+	target, progress := c.Args().Get(1), progressOf("exporting", d)
+	if target == "-" {
+		if isTerminal(os.Stdout) {
+			return misuse(c, "a raw disk is not for a terminal: redirect stdout, or name a file")
+		}
+		return transfer.Stream(c.Context, d, os.Stdout, progress)
+	}
+	// An interrupt must leave time to remove the partial file.
+	ctx, cancel := context.WithCancelCause(c.Context)
+	defer cancel(nil)
+	signals := daemon.Signals()
+	defer signal.Stop(signals)
+	go func() {
+		<-signals
+		cancel(errInterrupted)
+	}()
+	return transfer.Export(ctx, d, target, progress)
+}

@@ -1,0 +1,114 @@
+// Command diskfuse shows a virtual machine's disk, with its whole snapshot
+// chain, as one raw file. Run diskfuse --help for its commands.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/diskfuse/diskfuse/internal/daemon"
+)
+
+// Exit statuses, on which scripts rely.
+const (
+	exitFailed = 1
+	exitUsage  = 2
+	exitFaults = 3
+)
+
+// version is set by the linker in a release.
+var version string
+
+var errFaults = errors.New("the check found faults")
+
+// usageError is a mistake in the command line.
+type usageError struct{ command, problem string }
+
+func (e usageError) Error() string {
+	return fmt.Sprintf("%s; see %s --help", e.problem, strings.TrimSpace("diskfuse "+e.command))
+}
+
+func misuse(c *cli.Context, format string, args ...any) error {
+	return usageError{strings.TrimPrefix(c.Command.Name, "diskfuse"), fmt.Sprintf(format, args...)}
+}
+
+func main() {
+	var err error
+	if strings.HasPrefix(filepath.Base(os.Args[0]), "mount.") {
+		err = runMountHelper(os.Args[1:])
+	} else {
+		err = run(os.Args[1:])
+	}
+	switch _, isUsage := errors.AsType[usageError](err); {
+	case err == nil:
+	case errors.Is(err, errFaults):
+		os.Exit(exitFaults)
+	case errors.Is(err, daemon.ErrReported):
+		os.Exit(exitFailed)
+	case isUsage:
+		messages.fail(err)
+		os.Exit(exitUsage)
+	default:
+		messages.fail(err)
+		os.Exit(exitFailed)
+	}
+}
+
+func run(args []string) error {
+	app := newApp()
+	return app.Run(append([]string{app.Name}, flagsFirst(app, args)...))
+}
+
+func newApp() *cli.App {
+	cli.VersionFlag = &cli.BoolFlag{Name: "version", Usage: "print the build", DisableDefaultText: true}
+	cli.HelpFlag = &cli.BoolFlag{Name: "help", Aliases: []string{"h"}, Usage: "show help", DisableDefaultText: true}
+	onUsageError := func(c *cli.Context, err error, _ bool) error {
+		return misuse(c, "%s", strings.NewReplacer("flag provided but not defined: -", "unknown flag --", ": -", ": --", "flag -", "flag --").Replace(err.Error()))
+	}
+	app := &cli.App{
+		Name:      "diskfuse",
+		Usage:     "show a VMDK, VHD, VHDX or OVA disk, with its snapshots, as one raw file",
+		UsageText: "diskfuse COMMAND [flags] ARGUMENTS",
+		Description: "diskfuse mount vm.vmdk mnt     the disk is mnt/vm.raw, its partitions mnt/vm/part1.raw and on\n" +
+			"diskfuse browse vm.vmdk mnt    the guest's files are in mnt/part1 and on\n" +
+			"diskfuse unmount mnt           undo either\n\n" +
+			"Exit status: 0 done, 1 failed, 2 wrong usage, 3 check found faults.",
+		Version: buildVersion(),
+		Commands: []*cli.Command{
+			mountCommand(), browseCommand(), unmountCommand(), infoCommand(), mapCommand(),
+			checkCommand(), hashCommand(), exportCommand(), createCommand(),
+		},
+		DisableSliceFlagSeparator: true, // a path may hold a comma
+		OnUsageError:              onUsageError,
+		ExitErrHandler:            func(*cli.Context, error) {}, // main chooses the status
+		Action: func(c *cli.Context) error {
+			if c.Args().Present() {
+				return misuse(c, "there is no command %q", c.Args().First())
+			}
+			c.App.Writer = os.Stderr
+			_ = cli.ShowAppHelp(c)
+			return misuse(c, "a command is needed")
+		},
+	}
+	for _, command := range app.Commands {
+		command.OnUsageError, command.HideHelpCommand = onUsageError, true
+		command.UsageText = strings.TrimSpace(fmt.Sprintf("diskfuse %s [flags] %s", command.Name, command.ArgsUsage))
+		command.Before = checkArguments
+	}
+	return app
+}
+
+func buildVersion() string {
+	name := version
+	if info, ok := debug.ReadBuildInfo(); ok && name == "" {
+		name = info.Main.Version
+	}
+	return fmt.Sprintf("%s (%s, %s/%s)", name, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}

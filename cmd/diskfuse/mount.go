@@ -1,0 +1,80 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/daemon"
+)
+
+func daemonFlags() []cli.Flag {
+	return []cli.Flag{
+		boolFlag("foreground", "stay attached and log to stderr", "f"),
+		boolFlag("allow-other", "let other users read the mount, under normal permission checks"),
+	}
+}
+
+func mountCommand() *cli.Command {
+	return &cli.Command{
+		Name: "mount", ArgsUsage: "IMAGE... DIR", Usage: "serve each image as a raw file",
+		Description: "Each disk is DIR/NAME.raw. Beside it, DIR/NAME/ holds info.json, its partitions (part1.raw),\n" +
+			"logical volumes (lvm/) and earlier states (snapshots/). The raw files' paths are printed once\n" +
+			"they can be read. DIR is created if it is missing. The default is read-only.",
+		Flags: withOpenFlags(append([]cli.Flag{
+			boolFlag("rw", "write to the image's top layer"),
+			&cli.StringFlag{Name: "overlay", Usage: "write to `FILE`, a child image that is created or reopened, and leave the image as it is"},
+			boolFlag("force", "write although that may harm a snapshot, a running VM or its backups"),
+		}, daemonFlags()...)...),
+		Action: runMount,
+	}
+}
+
+func runMount(c *cli.Context) error {
+	opts, err := openOptions(c)
+	if err != nil {
+		return err
+	}
+	opts.Writable, opts.Overlay, opts.Force = c.Bool("rw"), c.String("overlay"), c.Bool("force")
+	images, dir := c.Args().Slice()[:c.NArg()-1], c.Args().Get(c.NArg()-1)
+	switch writes := opts.Writable || opts.Overlay != ""; {
+	case c.IsSet("overlay") && opts.Overlay == "":
+		return misuse(c, "--overlay takes a file name, not an empty string")
+	case opts.Overlay != "" && len(images) > 1:
+		return misuse(c, "--overlay takes the writes of one image, and %d were given", len(images))
+	case opts.Salvage && writes:
+		return misuse(c, "--salvage is read-only, so it cannot go with --rw or --overlay")
+	case opts.Force && !writes:
+		return misuse(c, "--force goes with --rw or --overlay")
+	}
+	if !c.Bool("foreground") && !daemon.IsChild() {
+		_, err := daemon.Start()
+		return err
+	}
+	s := &service{dir: dir, foreground: c.Bool("foreground"), allowOther: c.Bool("allow-other")}
+	s.open = func() error { return s.openImages(images, opts) }
+	s.announce = func(paths []string) error {
+		_, err := fmt.Println(strings.Join(paths, "\n"))
+		return err
+	}
+	return s.run()
+}
+
+func (s *service) openImages(images []string, opts imgfmt.Options) error {
+	_, absent := os.Lstat(opts.Overlay)
+	for _, image := range images {
+		disks, err := imgfmt.OpenAll(image, opts)
+		if err != nil {
+			return err
+		}
+		s.disks = append(s.disks, disks...)
+	}
+	if opts.Overlay != "" && errors.Is(absent, os.ErrNotExist) {
+		s.made = append(s.made, s.disks[0].Layers()[0].Path)
+	}
+	return nil
+}

@@ -1,0 +1,160 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/diskfuse/diskfuse/fusefs"
+	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/guest"
+	"github.com/diskfuse/diskfuse/internal/mounts"
+)
+
+const mountType = "fuse.diskfuse"
+
+var errInterrupted = errors.New("interrupted")
+
+// service is the life of a daemon, from opening the images to closing them.
+type service struct {
+	dir        string
+	foreground bool
+	allowOther bool
+	// open fills disks. announce tells the caller of the raw files.
+	open     func() error
+	announce func(paths []string) error
+	// browsed is the resolved folder that holds guest mounts, if there is one.
+	browsed string
+
+	disks []*imgfmt.Disk
+	// made holds the files and folders to remove if the mount fails.
+	made []string
+}
+
+func (s *service) run() (err error) {
+	release := func() {}
+	defer func() {
+		for _, d := range s.disks {
+			err = errors.Join(err, d.Close())
+		}
+		removeAll(s.made)
+		release()
+	}()
+	// Until here a signal may simply kill: nothing has changed but a new overlay.
+	if err := s.open(); err != nil {
+		return err
+	}
+	signals := daemon.Signals()
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a reader that left is an error, not the end
+	made, err := makeMountPoint(s.dir, 0o777)
+	if s.made = append(s.made, made...); err != nil {
+		return err
+	}
+	claimed, err := daemon.Claim(s.dir)
+	if err != nil {
+		return err
+	}
+	release = claimed
+	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: messages.warn})
+	if err != nil {
+		return err
+	}
+	if err := s.ready(server, signals); err != nil {
+		return errors.Join(err, server.Close())
+	}
+	s.made = nil
+
+	select {
+	case <-server.Done():
+		return nil
+	case <-signals:
+		return s.stop(server, signals)
+	}
+}
+
+func (s *service) ready(server *fusefs.Server, signals chan os.Signal) error {
+	if len(signals) > 0 {
+		return errInterrupted
+	}
+	if err := s.announce(server.Paths()); err != nil || !daemon.IsChild() {
+		return err
+	}
+	if !s.foreground {
+		messages.detach()
+	}
+	return daemon.Ready(!s.foreground)
+}
+
+// stop unmounts. Whoever still uses the mount, such as a guest file system with
+// writes to make, is served until they let go or a second signal comes.
+func (s *service) stop(server *fusefs.Server, signals chan os.Signal) error {
+	if s.browsed != "" {
+		if guest.Unmount(s.browsed) != nil {
+			if err := guest.Detach(s.browsed); err != nil {
+				messages.warn(err)
+			}
+		}
+		defer func() { _ = os.Remove(filepath.Join(s.browsed, guest.RawDir)) }()
+	}
+	if server.Unmount() == nil {
+		return nil
+	}
+	if err := server.Detach(); err != nil {
+		messages.warn(err)
+	}
+	messages.warn(fmt.Errorf("%s: the mount is busy, so it is detached and ends when its last user lets go; signal again to end it now", s.dir))
+	select {
+	case <-server.Done():
+		return nil
+	case <-signals:
+		return server.Close()
+	}
+}
+
+// makeMountPoint returns the folders that it had to make, outermost first.
+func makeMountPoint(dir string, mode os.FileMode) (made []string, err error) {
+	if _, mounted, _ := ourMount(dir); mounted {
+		return nil, fmt.Errorf("%s: a disk is already mounted there; run diskfuse unmount on it first, or choose another folder", dir)
+	}
+	for path := filepath.Clean(dir); ; path = filepath.Dir(path) {
+		info, err := os.Stat(path)
+		if err == nil && !info.IsDir() {
+			return nil, fmt.Errorf("%s: it is not a folder; the last argument is the folder to mount on", path)
+		}
+		if !errors.Is(err, os.ErrNotExist) && !errors.Is(err, syscall.ENOTDIR) {
+			break
+		}
+		made = slices.Insert(made, 0, path)
+	}
+	for i, path := range made {
+		if err := os.Mkdir(path, mode); err != nil {
+			return made[:i], err
+		}
+	}
+	return made, nil
+}
+
+// removeAll removes files and empty folders, the last first.
+func removeAll(paths []string) {
+	for _, path := range slices.Backward(paths) {
+		_ = os.Remove(path)
+	}
+}
+
+// ourMount finds the diskfuse mount at dir, or the one that browse keeps inside it.
+func ourMount(dir string) (entry mounts.Entry, mounted bool, err error) {
+	if dir, err = mounts.Resolve(dir); err != nil {
+		return entry, false, err
+	}
+	for _, dir := range []string{dir, filepath.Join(dir, guest.RawDir)} {
+		if entry, mounted, err = mounts.At(dir); err != nil || mounted && entry.Type == mountType {
+			return entry, mounted, err
+		}
+	}
+	return entry, false, nil
+}

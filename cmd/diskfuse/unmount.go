@@ -1,0 +1,74 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/guest"
+	"github.com/diskfuse/diskfuse/internal/mounts"
+)
+
+// closePatience is ample for a daemon whose writes have been synced.
+const closePatience = 30 * time.Second
+
+func unmountCommand() *cli.Command {
+	return &cli.Command{
+		Name: "unmount", Aliases: []string{"umount"}, ArgsUsage: "DIR", Usage: "undo mount or browse",
+		Description: "Returns once the images are closed. It also clears a mount whose daemon has died.",
+		Action:      func(c *cli.Context) error { return unmount(c.Args().First()) },
+	}
+}
+
+func unmount(dir string) error {
+	entry, mounted, err := ourMount(dir)
+	if err != nil {
+		return err
+	}
+	if !mounted {
+		return fmt.Errorf("%s: diskfuse has nothing mounted there; findmnt -t %s lists its mounts", dir, mountType)
+	}
+	browsed := filepath.Base(entry.Dir) == guest.RawDir
+	if browsed {
+		if err := guest.Unmount(filepath.Dir(entry.Dir)); err != nil {
+			return err
+		}
+	}
+	var lost error
+	if slices.Contains(entry.Options, "rw") {
+		lost = syncMount(entry.Dir)
+	}
+	if err := mounts.Unmount(entry.Dir); errors.Is(err, mounts.ErrBusy) {
+		return fmt.Errorf("%s: the %w; unmount what is loop-mounted from it, close its files and leave its folders, then try again", dir, mounts.ErrBusy)
+	} else if err != nil {
+		return err
+	}
+	if err := daemon.AwaitRelease(entry.Dir, closePatience); err != nil {
+		return err
+	}
+	if browsed {
+		return os.Remove(entry.Dir)
+	}
+	return lost
+}
+
+// syncMount asks the daemon whether all writes are safe, while it can still answer.
+func syncMount(dir string) error {
+	d, err := os.Open(dir)
+	if err != nil {
+		return nil // the daemon is dead, or another user's
+	}
+	defer func() { _ = d.Close() }()
+	err = d.Sync()
+	if errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC) {
+		return fmt.Errorf("%s: unmounted, but the latest writes could not be saved (%w); the image is valid without them", dir, errors.Unwrap(err))
+	}
+	return nil
+}

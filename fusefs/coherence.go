@@ -1,0 +1,107 @@
+package fusefs
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// coherence keeps the kernel's caches of files that share bytes in step.
+type coherence struct {
+	// watched holds the files of writable disks that the kernel may have cached.
+	watched atomic.Pointer[[]*rawFile]
+	written atomic.Int64 // when a disk last changed, in Unix nanoseconds
+
+	mu      sync.Mutex
+	pending map[chan struct{}]bool // invalidations under way in the background
+}
+
+// watch is called before a read fills the cache, so a write that the read
+// misses finds the file here.
+func (c *coherence) watch(f *rawFile) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if f.cached.Load() {
+		return
+	}
+	watched := []*rawFile{f}
+	if old := c.watched.Load(); old != nil {
+		watched = append(watched, *old...)
+	}
+	c.watched.Store(&watched)
+	f.cached.Store(true)
+}
+
+type staleRange struct {
+	node        uint64
+	off, length int64
+}
+
+// changed drops a range that was written through f from every cache that covers
+// it. It calls yield before it waits for the kernel.
+//
+// The write-back of a mapping leaves its own file's pages alone, and does not
+// wait: two such writes could each wait for the other's pages. The next fsync,
+// msync or close does.
+func (fs *fileSystem) changed(f *rawFile, off, length int64, writeBack bool, yield func()) {
+	c := &fs.coherent
+	fs.generation.Add(1)
+	c.written.Store(time.Now().UnixNano())
+	watched := c.watched.Load()
+	if watched == nil {
+		return
+	}
+	var stale []staleRange
+	for _, other := range *watched {
+		if writeBack && other == f {
+			continue
+		}
+		for piece := range f.volume.Pieces(off, length) {
+			for start, n := range other.volume.Covering(piece.Disk, piece.Offset, piece.Length) {
+				stale = append(stale, staleRange{other.id, start, n})
+			}
+		}
+	}
+	invalidate := func() {
+		for _, r := range stale {
+			fs.channel.Invalidate(r.node, r.off, r.length)
+		}
+	}
+	switch {
+	case len(stale) == 0:
+	case writeBack:
+		c.background(invalidate)
+	default:
+		yield()
+		invalidate()
+	}
+}
+
+func (c *coherence) background(work func()) {
+	done := make(chan struct{})
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.pending == nil {
+		c.pending = make(map[chan struct{}]bool)
+	}
+	c.pending[done] = true
+	go func() {
+		work()
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		delete(c.pending, done)
+		close(done)
+	}()
+}
+
+// settle waits for the invalidations that have been started.
+func (c *coherence) settle() {
+	c.mu.Lock()
+	waiting := slices.Collect(maps.Keys(c.pending))
+	c.mu.Unlock()
+	for _, done := range waiting {
+		<-done
+	}
+}

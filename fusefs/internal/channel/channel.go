@@ -1,0 +1,207 @@
+package channel
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"sync"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/diskfuse/diskfuse/internal/mounts"
+)
+
+const (
+	// MaxReadBytes is the largest READ. With its header it fits the pipe that
+	// an ordinary user may have.
+	MaxReadBytes  = 512 << 10
+	maxWriteBytes = 1 << 20
+
+	// maxBackground bounds the kernel's read-ahead and write-back requests.
+	// With more workers than that, some are always left for the rest.
+	maxBackground = 16
+	maxWorkers    = 24
+
+	readAheadKiB = 4096
+
+	ioctlBackingOpen = 0x4010e501
+)
+
+// Handler is a file system that serves READ and WRITE itself.
+type Handler interface {
+	fuse.RawFileSystem
+	// ServeRead and ServeWrite each send one reply through r.
+	ServeRead(in *fuse.ReadIn, r *Request)
+	ServeWrite(in *fuse.WriteIn, data []byte, r *Request)
+}
+
+// Channel is a mount's connection to the kernel.
+type Channel struct {
+	fd       int
+	device   uint64 // the mount's number
+	handler  Handler
+	protocol *fuse.ProtocolServer
+	report   func(error)
+
+	// turn passes the right to read the device to a worker that is waiting for it.
+	turn    chan struct{}
+	workers atomic.Int32
+	pace    pace         // belongs to the worker whose turn it is
+	wary    atomic.Int32 // small requests still to be treated as slow
+
+	// stop is an eventfd that interrupts the wait for a request.
+	stop    int
+	ending  atomic.Bool
+	running sync.WaitGroup
+	// closing keeps fd from being closed under a notification.
+	closing sync.RWMutex
+	done    chan struct{}
+}
+
+// Mount mounts at dir. Requests wait until Serve. report receives what goes
+// wrong in the background.
+func Mount(dir string, handler Handler, opts MountOptions, report func(error)) (*Channel, error) {
+	c := &Channel{handler: handler, report: report, turn: make(chan struct{}), done: make(chan struct{})}
+	c.protocol = fuse.NewProtocolServer(handler, &fuse.MountOptions{
+		Name: Subtype, MaxWrite: maxWriteBytes, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
+		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
+		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_ASYNC_DIO,
+		Logger:            log.New(io.Discard, "", 0), // it tells of each request that is not implemented
+		PanicHandler:      c.recovered,
+	})
+	var err error
+	if c.stop, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
+		return nil, err
+	}
+	if c.fd, err = attach(dir, opts); err != nil {
+		_ = unix.Close(c.stop)
+		return nil, err
+	}
+	return c, nil
+}
+
+func (c *Channel) recovered(cause any) fuse.Status {
+	c.report(fmt.Errorf("internal error, please report it: %v", cause))
+	return fuse.EIO
+}
+
+// Serve starts to answer requests, and returns once the mount at dir works. The
+// channel is Done if it does not.
+func (c *Channel) Serve(dir string) error {
+	err := unix.SetNonblock(c.fd, true)
+	if err == nil {
+		c.startWorker()
+	}
+	go func() {
+		c.running.Wait()
+		c.closing.Lock()
+		defer c.closing.Unlock()
+		_, _ = unix.Close(c.fd), unix.Close(c.stop)
+		c.fd, c.stop = -1, -1
+		close(c.done)
+	}()
+	var st unix.Stat_t
+	for err == nil {
+		if err = unix.Stat(dir, &st); !errors.Is(err, unix.EINTR) {
+			break
+		}
+		err = nil
+	}
+	if err != nil {
+		_ = mounts.Detach(dir)
+		c.Abort()
+		return err
+	}
+	c.device = uint64(st.Dev) //nolint:unconvert // Dev is narrower on some architectures
+	// Only root may; the kernel's 128 KiB leaves too little in flight.
+	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(c.device), unix.Minor(c.device)), fmt.Append(nil, readAheadKiB), 0)
+	disablePoll(dir)
+	return nil
+}
+
+// disablePoll has the kernel learn now that poll is not supported. Go polls each
+// file that it opens without freeing the thread, so a program that read its own
+// mount could otherwise wait for itself. go-fuse serves this name for the purpose.
+func disablePoll(dir string) {
+	if fd, err := unix.Open(dir+"/.go-fuse-epoll-hack", unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		_ = unix.Close(fd)
+	}
+}
+
+// Serves reports whether an entry of the mount table is this channel's.
+func (c *Channel) Serves(e mounts.Entry) bool { return unix.Mkdev(e.Major, e.Minor) == c.device }
+
+// Done is closed once the file system is gone and every request has ended.
+func (c *Channel) Done() <-chan struct{} { return c.done }
+
+// Abort ends the connection although the file system is in use, and waits for that.
+func (c *Channel) Abort() {
+	c.closing.RLock()
+	c.ending.Store(true)
+	_, _ = unix.Write(c.stop, []byte{1, 0, 0, 0, 0, 0, 0, 1})
+	c.closing.RUnlock()
+	<-c.done
+}
+
+// bytesOf returns the memory of a structure of the protocol.
+func bytesOf[T any](v *T) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(v)), unsafe.Sizeof(*v)) }
+
+// notification is a message that the kernel did not ask for.
+type notification[Body any] struct {
+	fuse.OutHeader
+	body Body
+}
+
+func notify[Body any](c *Channel, code fuse.Status, body Body, data []byte) {
+	n := notification[Body]{body: body}
+	n.Length, n.Status = uint32(len(bytesOf(&n))+len(data)), -int32(code)
+	c.closing.RLock()
+	defer c.closing.RUnlock()
+	// It fails if the kernel has forgotten the node, or the whole mount.
+	_, _ = unix.Writev(c.fd, [][]byte{bytesOf(&n), data})
+}
+
+// Invalidate drops a range of a file from the kernel's cache. It waits for the
+// reads and the write-back of that range, so a handler must Yield first.
+func (c *Channel) Invalidate(node uint64, off, length int64) {
+	notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: node, Off: off, Length: length}, nil)
+}
+
+// Store puts data in the kernel's cache of a file. It waits for the reads of
+// that range, so a handler must reply and Yield first.
+func (c *Channel) Store(node uint64, off int64, data []byte) {
+	notify(c, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: node, Offset: uint64(off), Size: uint32(len(data))}, data)
+}
+
+// Passthrough registers a host file for the kernel to read in place of asking
+// us, and returns its number. It needs privilege and Linux 6.9.
+func (c *Channel) Passthrough(fd int) (int32, error) {
+	// The kernel opens the file anew, without O_NOATIME. A private, read-only
+	// mount of just this file keeps its access time as it is.
+	tree, err := unix.OpenTree(fd, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = unix.Close(tree) }()
+	attr := unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NOATIME, Attr_clr: unix.MOUNT_ATTR__ATIME}
+	if err := unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, &attr); err != nil {
+		return 0, err
+	}
+	quiet, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", tree), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = unix.Close(quiet) }()
+	backing := fuse.BackingMap{Fd: int32(quiet)}
+	id, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(c.fd), ioctlBackingOpen, uintptr(unsafe.Pointer(&backing)))
+	if errno != 0 {
+		return 0, errno
+	}
+	return int32(id), nil
+}

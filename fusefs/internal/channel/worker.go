@@ -1,0 +1,176 @@
+package channel
+
+import (
+	"fmt"
+	"runtime"
+	"time"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	opRead  = 15
+	opWrite = 16
+
+	pageBytes = 4096
+
+	// A request of up to smallBytes is served without passing on the turn,
+	// unless one of the last few took longer than slowRequest.
+	smallBytes   = 32 << 10
+	slowRequest  = 150 * time.Microsecond
+	waryRequests = 8
+	// backlogRequests in a row that were already waiting show several clients.
+	backlogRequests = 4
+
+	// spinTime is how long to look for the next request before sleeping, while
+	// they come that quickly.
+	spinTime = 60 * time.Microsecond
+)
+
+var canSpin = runtime.NumCPU() > 1
+
+// pace is what the recent requests were like.
+type pace struct {
+	spin    bool
+	backlog int
+}
+
+// Workers take turns to read the device. One that gets a large or slow request
+// passes the turn on first, so reads run in parallel. One that gets a small
+// request keeps the turn, since waking a thread costs more than the work.
+func (c *Channel) startWorker() {
+	c.workers.Add(1)
+	c.running.Go(func() {
+		r, err := newRequest(c)
+		if err != nil {
+			c.end(err)
+			return
+		}
+		defer r.free()
+		for r.hasTurn = true; ; r.hasTurn = true {
+			for r.hasTurn {
+				if err := r.receive(); err != nil {
+					c.end(err)
+					return
+				}
+				r.serve()
+			}
+			if _, open := <-c.turn; !open {
+				return
+			}
+		}
+	})
+}
+
+// end is called by the worker whose turn it is, and lets the others go.
+func (c *Channel) end(cause error) {
+	if cause != unix.ENODEV { //nolint:errorlint // straight from the system call
+		c.report(fmt.Errorf("the connection to the kernel failed: %w", cause))
+	}
+	close(c.turn)
+}
+
+// Yield lets another worker take the next request. A handler calls it before
+// anything that may wait for another request.
+func (r *Request) Yield() {
+	if !r.hasTurn {
+		return
+	}
+	c := r.channel
+	r.hasTurn, c.pace = false, pace{}
+	select {
+	case c.turn <- struct{}{}:
+	default:
+		if c.workers.Load() < maxWorkers {
+			c.startWorker()
+		} else {
+			c.turn <- struct{}{}
+		}
+	}
+}
+
+// receive waits for a request.
+func (r *Request) receive() error {
+	c := r.channel
+	var start time.Time
+	for !c.ending.Load() {
+		// The device does not block, so the scheduler need not know of the call.
+		n, _, errno := unix.RawSyscall(unix.SYS_READ, uintptr(c.fd), uintptr(unsafe.Pointer(&r.inBuffer[0])), uintptr(len(r.inBuffer)))
+		switch errno {
+		case 0:
+			if r.in = r.inBuffer[:n]; start.IsZero() {
+				c.pace.backlog++
+			} else {
+				c.pace = pace{spin: canSpin && time.Since(start) < 2*spinTime}
+			}
+			return nil
+		case unix.EINTR, unix.ENOENT: // the request was withdrawn
+			continue
+		case unix.ECONNABORTED:
+			return unix.ENODEV
+		case unix.EAGAIN:
+		default:
+			return errno
+		}
+		if start.IsZero() {
+			start = time.Now()
+		}
+		if c.pace.spin && time.Since(start) < spinTime {
+			// The client may have been woken on this very core.
+			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+			continue
+		}
+		r.polled = [2]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLIN}, {Fd: int32(c.stop), Events: unix.POLLIN}}
+		if _, err := unix.Poll(r.polled[:], -1); err != nil && err != unix.EINTR {
+			return err
+		}
+	}
+	return unix.ENODEV
+}
+
+func (r *Request) serve() {
+	c, header := r.channel, (*fuse.InHeader)(unsafe.Pointer(&r.in[0]))
+	r.unique, r.replied = header.Unique, false
+	if header.Opcode != opRead && header.Opcode != opWrite {
+		r.Yield()
+		r.dispatch()
+		return
+	}
+	// The two start alike.
+	read, write := (*fuse.ReadIn)(unsafe.Pointer(header)), (*fuse.WriteIn)(unsafe.Pointer(header))
+	small, start := read.Size <= smallBytes, time.Now()
+	if !small || c.wary.Load() > 0 || c.pace.backlog >= backlogRequests {
+		r.Yield()
+	}
+	defer func() {
+		if cause := recover(); cause != nil {
+			if status := c.recovered(cause); !r.replied {
+				r.Fail(status)
+			}
+		}
+	}()
+	if header.Opcode == opRead {
+		c.handler.ServeRead(read, r)
+	} else {
+		c.handler.ServeWrite(write, r.in[unsafe.Sizeof(*write):], r)
+	}
+	if small && time.Since(start) > slowRequest {
+		c.wary.Store(waryRequests)
+	} else if small && c.wary.Load() > 0 {
+		c.wary.Add(-1)
+	}
+}
+
+// dispatch has go-fuse serve the request.
+func (r *Request) dispatch() {
+	out := r.out[pageBytes:]
+	n, status := r.channel.protocol.HandleRequest([][]byte{r.in}, [][]byte{out})
+	switch {
+	case !status.Ok():
+		r.Fail(status)
+	case n > 0:
+		r.send(out[:min(n, int((*fuse.OutHeader)(unsafe.Pointer(&out[0])).Length))])
+	}
+}

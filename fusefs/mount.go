@@ -1,0 +1,149 @@
+// Package fusefs shows disks as raw files through FUSE. It knows no format.
+//
+// Each disk is NAME.raw, with a folder beside it:
+//
+//	web-000002.raw            the whole disk
+//	web-000002/
+//	    info.json             its provenance
+//	    part1.raw  part5.raw  partitions, numbered as Linux numbers them
+//	    lvm/vg0-root.raw      logical volumes
+//	    snapshots/web.raw     the disk as it was at each ancestor, read-only,
+//	    snapshots/web/        in the same shape
+//
+// The files of a writable disk are writable, and a write through one is seen at
+// once through the others.
+package fusefs
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
+	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/mounts"
+)
+
+const (
+	// maxWarnings bounds the memory and the log that a damaged image can fill.
+	maxWarnings     = 1000
+	unmountPatience = 2 * time.Second
+)
+
+// Options say how to mount.
+type Options struct {
+	// AllowOther lets other users read the mount, under normal permission checks.
+	AllowOther bool
+	// Warn, if set, receives each distinct problem, such as a broken partition
+	// table or the reason for an EIO. Its calls do not overlap.
+	Warn func(error)
+}
+
+// Server is a mount that is being served.
+type Server struct {
+	dir     string
+	paths   []string
+	channel *channel.Channel
+}
+
+// Mount serves disks at dir, an existing folder, and returns once they can be
+// read. It needs fusermount3 only without root. The caller closes the disks
+// after the server is Done, and meanwhile writes to them only through the mount.
+func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
+	if len(disks) == 0 {
+		return nil, errors.New("fusefs: no disk to mount")
+	}
+	resolved, err := mounts.Resolve(dir)
+	if err != nil {
+		return nil, err
+	}
+	readOnly := true
+	for _, d := range disks {
+		readOnly = readOnly && !d.Writable()
+		for _, l := range d.Layers() {
+			for _, f := range l.Files {
+				if strings.HasPrefix(f.Path, strings.TrimSuffix(resolved, "/")+"/") {
+					return nil, fmt.Errorf("%s: the mount would hide the image's own file %s; mount on another folder", dir, f.Path)
+				}
+			}
+		}
+	}
+	fs := newFileSystem(disks, onceEach(opts.Warn))
+	s := &Server{dir: resolved}
+	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: readOnly, AllowOther: opts.AllowOther}
+	if s.channel, err = channel.Mount(resolved, fs, mount, fs.warn); err == nil {
+		fs.channel = s.channel
+		err = s.channel.Serve(resolved)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: cannot mount: %w", dir, err)
+	}
+	for _, name := range fs.names {
+		s.paths = append(s.paths, filepath.Join(dir, name+rawSuffix))
+	}
+	return s, nil
+}
+
+// onceEach passes on each message once.
+func onceEach(warn func(error)) func(error) {
+	var mu sync.Mutex
+	seen := make(map[string]bool)
+	return func(err error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if text := err.Error(); warn != nil && !seen[text] && len(seen) < maxWarnings {
+			seen[text] = true
+			warn(err)
+		}
+	}
+}
+
+// Paths returns the path of each disk's raw file.
+func (s *Server) Paths() []string { return append([]string(nil), s.paths...) }
+
+// Done is closed once the mount has ended, for whatever reason.
+func (s *Server) Done() <-chan struct{} { return s.channel.Done() }
+
+// Unmount removes the mount and waits until it is Done. It fails if the mount is in use.
+func (s *Server) Unmount() error {
+	if s.onTop() {
+		if err := mounts.Unmount(s.dir); err != nil {
+			return err
+		}
+	}
+	// It lives on if it was detached while in use, or copied to another namespace.
+	select {
+	case <-s.Done():
+		return nil
+	case <-time.After(unmountPatience):
+		return fmt.Errorf("%s: %w: something still uses it elsewhere", s.dir, mounts.ErrBusy)
+	}
+}
+
+// Detach removes the mount from view, and serves those who use it until they let go.
+func (s *Server) Detach() error {
+	if !s.onTop() {
+		return nil
+	}
+	return mounts.Detach(s.dir)
+}
+
+// Close ends the mount even if it is in use; whoever uses it then gets errors.
+func (s *Server) Close() error {
+	defer s.channel.Abort()
+	return s.Detach()
+}
+
+// onTop reports whether unmounting the folder would remove this mount.
+func (s *Server) onTop() bool {
+	select {
+	case <-s.Done():
+		return false
+	default:
+		entry, mounted, _ := mounts.At(s.dir)
+		return mounted && s.channel.Serves(entry)
+	}
+}

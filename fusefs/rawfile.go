@@ -1,0 +1,175 @@
+package fusefs
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
+	"github.com/diskfuse/diskfuse/internal/volume"
+)
+
+const (
+	// Below spliceBytes, a copy is cheaper than the system calls of a splice.
+	spliceBytes = 32 << 10
+	// writeHandle is the handle of a raw file that is open for writing.
+	writeHandle = 1
+)
+
+// rawFile is a volume as a file.
+type rawFile struct {
+	inode
+	fs       *fileSystem
+	volume   *volume.Volume
+	writable bool
+	// changing says that its bytes can change, through this file or another.
+	changing bool
+	// cached says that the kernel may hold pages of it.
+	cached atomic.Bool
+
+	backing func() int32 // the kernel's number for passthrough, or 0
+	usage   usage
+	// dataRun is the last range that a seek found to be all data, up to a hole.
+	dataRun atomic.Pointer[[2]int64]
+}
+
+func (fs *fileSystem) newRawFile(v *volume.Volume, modified time.Time) *rawFile {
+	f := &rawFile{fs: fs, volume: v, writable: v.Writable()}
+	for _, d := range v.Disks() {
+		f.changing = f.changing || d.Writable()
+	}
+	f.backing = sync.OnceValue(f.registerBacking)
+	return register(fs, f, modified)
+}
+
+// registerBacking lets the kernel read the host file itself. It then ignores
+// the size that we report, so that file must be the volume to the byte.
+func (f *rawFile) registerBacking() (id int32) {
+	if f.changing {
+		return 0
+	}
+	// Without passthrough the file is served like any other.
+	_ = f.volume.Borrow(0, f.volume.Size, func(fd int, off, length int64) (err error) {
+		var st unix.Stat_t
+		if fd < 0 || off != 0 || length != f.volume.Size || unix.Fstat(fd, &st) != nil || st.Size != length {
+			return errors.ErrUnsupported
+		}
+		id, err = f.fs.channel.Passthrough(fd)
+		return err
+	})
+	return id
+}
+
+func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	writing := in.Flags&unix.O_ACCMODE != unix.O_RDONLY
+	f, isRaw := fs.node(in.NodeId).(*rawFile)
+	switch {
+	case writing && (!isRaw || !f.writable):
+		return fuse.EROFS
+	case !isRaw:
+		text, err := fs.node(in.NodeId).(*infoFile).text()
+		if err == nil {
+			out.Fh, out.OpenFlags = fs.handles.add(handle{text: text}), fuse.FOPEN_DIRECT_IO|fuse.FOPEN_NOFLUSH
+		}
+		return fs.status(err)
+	case writing:
+		// Past the kernel's cache, which saves a copy. Such a write also holds
+		// no page locks, so it can invalidate other files without a deadlock.
+		out.Fh, out.OpenFlags = writeHandle, fuse.FOPEN_DIRECT_IO|fuse.FOPEN_KEEP_CACHE
+	case f.backing() != 0:
+		out.BackingID, out.OpenFlags = f.backing(), fuse.FOPEN_PASSTHROUGH|fuse.FOPEN_NOFLUSH
+	default:
+		out.OpenFlags = fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH
+	}
+	return fuse.OK
+}
+
+func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
+	f, ok := fs.node(in.NodeId).(*rawFile)
+	if !ok {
+		text := fs.handles.get(in.Fh).text
+		r.Reply(copy(r.Buffer(int(in.Size)), text[min(in.Offset, uint64(len(text))):]))
+		return
+	}
+	// Only a read that bypasses the kernel's cache names a lock owner.
+	if f.changing && in.ReadFlags&fuse.READ_LOCKOWNER == 0 && !f.cached.Load() {
+		fs.coherent.watch(f)
+	}
+	off := int64(in.Offset)
+	length := max(min(int64(in.Size), f.volume.Size-off), 0)
+	if length >= spliceBytes && r.Splice(f.volume, off, length) {
+		return
+	}
+	// A short reply would mean the end of the file, so it is all or an error.
+	if _, err := f.volume.ReadAt(r.Buffer(int(length)), off); err != nil {
+		fs.warn(err)
+		r.Fail(fuse.EIO)
+		return
+	}
+	r.Reply(int(length))
+}
+
+func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Request) {
+	f, off := fs.node(in.NodeId).(*rawFile), int64(in.Offset)
+	if off >= f.volume.Size {
+		r.Fail(fuse.Status(syscall.ENOSPC))
+		return
+	}
+	data = data[:min(int64(len(data)), f.volume.Size-off)]
+	_, err := f.volume.WriteAt(data, off)
+	// Even a failed write may have changed some of the range.
+	fs.changed(f, off, int64(len(data)), in.WriteFlags&fuse.WRITE_CACHE != 0, r.Yield)
+	if err != nil {
+		r.Fail(fs.status(err))
+		return
+	}
+	r.Written(len(data))
+}
+
+func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	f, off, length := fs.node(in.NodeId).(*rawFile), int64(in.Offset), int64(in.Length)
+	switch {
+	case in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) == 0:
+		return fuse.ENOTSUP // as on a block device, space cannot be set aside
+	case in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && length > f.volume.Size-off:
+		return fuse.EINVAL
+	}
+	err := f.volume.Discard(off, length)
+	fs.changed(f, off, length, false, func() {})
+	return fs.status(err)
+}
+
+func (fs *fileSystem) sync(id uint64) fuse.Status {
+	f, ok := fs.node(id).(*rawFile)
+	if !ok {
+		return fuse.OK
+	}
+	fs.coherent.settle()
+	return fs.status(f.volume.Sync())
+}
+
+func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.sync(in.NodeId)
+}
+
+// Flush commits on close, because umount does not wait for the daemon.
+func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	if in.Fh != writeHandle {
+		return fuse.OK
+	}
+	return fs.sync(in.NodeId)
+}
+
+// Release commits too, for a mapping or a loop device that outlived its close.
+func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	if _, isRaw := fs.node(in.NodeId).(*rawFile); !isRaw {
+		fs.handles.remove(in.Fh)
+	} else if in.Fh == writeHandle {
+		fs.sync(in.NodeId)
+	}
+}

@@ -1,0 +1,142 @@
+// Package daemon starts this program again in the background, and lets another
+// process wait for it to finish.
+//
+// The child shares the caller's output until it is Ready, so whatever stops a
+// mount reaches the terminal, and the parent exits only once the mount works.
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"strconv"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	childVariable = "_DISKFUSE_CHILD"
+	readyFD       = 3
+)
+
+// ready is the child's end of the pipe to its parent, or nil in any other process.
+var ready = func() *os.File {
+	if os.Getenv(childVariable) == "" {
+		return nil
+	}
+	_ = os.Unsetenv(childVariable)
+	syscall.CloseOnExec(readyFD)
+	return os.NewFile(readyFD, "ready")
+}()
+
+// IsChild reports whether Start started this process.
+func IsChild() bool { return ready != nil }
+
+// ErrReported means that the child failed, and has said why.
+var ErrReported = errors.New("the daemon failed")
+
+// Child is a daemon that is ready.
+type Child struct{ cmd *exec.Cmd }
+
+// Start runs this program with the same arguments in a session of its own, and
+// waits until it is Ready. It passes on an interrupt that comes meanwhile.
+func Start() (*Child, error) {
+	program, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	keepInheritedFiles()
+	readEnd, writeEnd, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = readEnd.Close() }()
+	cmd := &exec.Cmd{
+		Path: program, Args: os.Args, Env: append(os.Environ(), childVariable+"=1"),
+		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{writeEnd},
+		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}
+	err = cmd.Start()
+	_ = writeEnd.Close()
+	if err != nil {
+		return nil, fmt.Errorf("cannot start the daemon: %w", err)
+	}
+	child := &Child{cmd}
+	defer child.forwardSignals()()
+	if n, _ := readEnd.Read(make([]byte, 1)); n == 1 {
+		return child, nil
+	}
+	if err := child.wait(); err != nil {
+		return nil, err
+	}
+	return nil, errors.New("the daemon ended before the mount was ready")
+}
+
+// keepInheritedFiles keeps from the child what the caller left open, such as
+// pipes whose readers would wait for the daemon to end.
+func keepInheritedFiles() {
+	entries, _ := os.ReadDir("/proc/self/fd")
+	for _, entry := range entries {
+		if fd, err := strconv.Atoi(entry.Name()); err == nil && fd > unix.Stderr {
+			syscall.CloseOnExec(fd)
+		}
+	}
+}
+
+// Signals returns a channel of the signals that ask a process to end.
+func Signals() chan os.Signal {
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // as under nohup
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+	return signals
+}
+
+func (c *Child) forwardSignals() (stop func()) {
+	signals := Signals()
+	go func() {
+		for range signals {
+			_ = c.cmd.Process.Signal(syscall.SIGTERM)
+		}
+	}()
+	return func() {
+		signal.Stop(signals)
+		close(signals)
+	}
+}
+
+func (c *Child) wait() error {
+	err := c.cmd.Wait()
+	if err != nil && c.cmd.ProcessState.ExitCode() == 1 {
+		return ErrReported
+	} else if err != nil {
+		return fmt.Errorf("the daemon ended: %w", err)
+	}
+	return nil
+}
+
+// Wait waits for the child to end, and passes signals on to it.
+func (c *Child) Wait() error {
+	defer c.forwardSignals()()
+	return c.wait()
+}
+
+// Ready lets the parent go on. With detach, it first lets go of the caller's
+// output. It fails if the parent has gone.
+func Ready(detach bool) error {
+	if detach {
+		null, err := unix.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(unix.Dup3(null, unix.Stdout, 0), unix.Dup3(null, unix.Stderr, 0), unix.Close(null), os.Chdir("/")); err != nil {
+			return err
+		}
+	}
+	_, err := ready.Write([]byte{1})
+	return errors.Join(err, ready.Close())
+}
