@@ -54,7 +54,7 @@ func hasExtension(file string, extensions ...string) bool {
 }
 
 // detect tells the format of f, which is already joined if it is a split VHD.
-// Only a file with no known content goes by its name.
+// Only a file whose content fits no format, or two, goes by its name.
 func detect(f hostfs.File) (Format, error) {
 	evidence, err := vhd.Detect(f)
 	if err != nil {
@@ -64,8 +64,11 @@ func detect(f hostfs.File) (Format, error) {
 	if err := layer.Read(f, head, 0); err != nil {
 		return "", err
 	}
+	// A guest can end its image with a footer that fits, as it can start a fixed
+	// VHD with any header. Only the name can tell these two apart.
+	named := vmdk.Detect(head) && hasExtension(f.Name(), ".vmdk") || vhdx.Detect(head) && hasExtension(f.Name(), ".vhdx", ".avhdx")
 	switch {
-	case evidence == vhd.Certain:
+	case evidence == vhd.Certain && !named:
 		return VHD, nil
 	case vhdx.Detect(head):
 		return VHDX, nil
@@ -114,13 +117,19 @@ type probed struct {
 	err    error
 }
 
-// probe looks at the file at a resolved path.
+// probe looks at the file at a resolved path, once. It leaves out the extents,
+// of which every file in a folder may list tens of thousands.
 func (o *opener) probe(path string) *probed {
-	if p := o.probes[path]; p != nil {
-		return p
+	if o.probes[path] == nil {
+		o.probes[path] = o.examine(path)
+		o.probes[path].Extents = nil
 	}
+	return o.probes[path]
+}
+
+// examine is probe with the extents, which for a split VHD are its later files.
+func (o *opener) examine(path string) *probed {
 	p := &probed{}
-	o.probes[path] = p
 	files := &linkFiles{opener: o, link: &link{source: source{path: path}}}
 	defer files.closeAll()
 	f, err := files.open(path, false)
@@ -133,6 +142,9 @@ func (o *opener) probe(path string) *probed {
 	}
 	if err == nil {
 		p.Listing, err = identify(f, p.format)
+	}
+	for _, part := range files.link.files[min(1, len(files.link.files)):] {
+		p.Extents = append(p.Extents, part.Name())
 	}
 	p.err = err
 	return p

@@ -2,6 +2,7 @@ package imgfmt
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -17,6 +18,9 @@ import (
 const (
 	// maxChainFiles bounds the files that one chain names, found or not.
 	maxChainFiles = 1 << 18
+	// maxFileWarnings keeps what is wrong with thousands of extents from using up
+	// the disk's warnings before those about its parents and its losses.
+	maxFileWarnings = 100
 	// lockPatience lets a daemon finish closing after a plain umount.
 	lockPatience = 500 * time.Millisecond
 )
@@ -28,17 +32,43 @@ type linkFiles struct {
 	// keep locks the files and gives them to the disk. A probe does neither.
 	keep bool
 	byID map[hostfs.ID]hostfs.File
-	// moved holds the recorded name of each file, and whether it was found elsewhere.
-	moved map[hostfs.File]recordedName
+	// opening is set until the layer is handed to other goroutines.
+	opening bool
+	// firstMoved describes the first of the moved files that were found elsewhere.
+	firstMoved string
+	moved      int
 }
 
-type recordedName struct {
-	name  string
-	moved bool
+// use is how a layer came by a file.
+type use struct {
+	link  *link
+	name  string // as the layer records it
+	moved bool   // the file is not where that name points
 }
 
 func (lf *linkFiles) env(write bool) layer.Env {
-	return layer.Env{Cache: lf.disk.cache, Writable: write, Salvage: lf.Salvage, Warn: lf.disk.warn, OpenFile: lf.openNamed}
+	return layer.Env{Cache: lf.disk.cache, Writable: write, Salvage: lf.Salvage, Warn: lf.warn, OpenFile: lf.openNamed}
+}
+
+func (lf *linkFiles) warn(err error) {
+	if lf.opening {
+		if lf.fileWarnings++; lf.fileWarnings > maxFileWarnings {
+			err = layer.Errorf(lf.root, "more files have problems than the %d that are listed", maxFileWarnings).Advise("diskfuse check lists them")
+		} else if lf.Salvage && strings.Contains(err.Error(), "pass --salvage") {
+			err = withoutAdvice(err)
+		}
+	}
+	lf.disk.warn(err)
+}
+
+// finish ends the opening of a layer.
+func (lf *linkFiles) finish() {
+	lf.opening, lf.byID = false, nil
+	if image := lf.link.source.path; lf.moved == 1 {
+		lf.warnf(image, "%s", lf.firstMoved)
+	} else if lf.moved > 1 {
+		lf.warnf(image, "%s, and %d more likewise", lf.firstMoved, lf.moved-1)
+	}
 }
 
 func (lf *linkFiles) closeAll() {
@@ -67,7 +97,7 @@ func (lf *linkFiles) open(path string, write bool) (hostfs.File, error) {
 		f = lf.wrap(f)
 	}
 	if lf.byID == nil {
-		lf.byID, lf.moved = make(map[hostfs.ID]hostfs.File), make(map[hostfs.File]recordedName)
+		lf.byID = make(map[hostfs.ID]hostfs.File)
 	}
 	lf.byID[hostfs.IDOf(info)] = f
 	lf.link.files = append(lf.link.files, openFile{f, info})
@@ -76,6 +106,7 @@ func (lf *linkFiles) open(path string, write bool) (hostfs.File, error) {
 	}
 	lf.disk.closers = append(lf.disk.closers, host)
 	if len(lf.link.files) == 1 {
+		lf.users[path] = use{link: lf.link, name: filepath.Base(path)}
 		if err := host.Pin(); err != nil {
 			return nil, hostError(path, err)
 		}
@@ -102,7 +133,8 @@ func (lf *linkFiles) openNamed(write bool, spellings ...string) (hostfs.File, er
 	image, name := lf.link.source.path, spellings[0]
 	if lf.keep {
 		if lf.opened++; lf.opened > maxChainFiles {
-			return nil, layer.Errorf(image, "the chain has more files than the limit of %d", maxChainFiles).Wrap(fs.ErrPermission)
+			return nil, layer.Errorf(image, "the chain has more files than the limit of %d", maxChainFiles).
+				Advise("merge some snapshots in the hypervisor").Wrap(fs.ErrPermission)
 		}
 	}
 	found, moved, err := lf.find(spellings)
@@ -117,19 +149,28 @@ func (lf *linkFiles) openNamed(write bool, spellings ...string) (hostfs.File, er
 		refusal.Cause = strings.Replace(refusal.Cause, "the image", image, 1)
 		return nil, refusal
 	}
-	f, err := lf.open(path, write)
-	if err != nil {
-		return nil, err
+	if lf.keep {
+		if err := lf.claim(path, use{lf.link, name, moved}); err != nil {
+			return nil, err
+		}
 	}
-	if other, ok := lf.moved[f]; ok && other.name != name && (moved || other.moved) {
-		return nil, layer.Errorf(image, "the extents %s and %s are not where it says, and would both be %s", other.name, name, path).
-			Advise("put them back in their folders")
+	return lf.open(path, write)
+}
+
+// claim records the use of a file. A guess must not land on a file that another
+// name, or another layer, has a right to.
+func (lf *linkFiles) claim(path string, u use) error {
+	other, taken := lf.users[path]
+	if taken && other != u && (u.moved || other.moved) {
+		return layer.Errorf(lf.link.source.path, "its extent %s and %s of %s are not both where they were, and would both be %s",
+			u.name, other.name, other.link.source, path).Advise("put them back in their folders")
 	}
-	lf.moved[f] = recordedName{name, moved}
-	if moved && lf.keep {
-		lf.warnf(image, "its extent %s was found as %s", name, path)
+	if lf.users[path] = u; u.moved && !taken {
+		if lf.moved++; lf.moved == 1 {
+			lf.firstMoved = fmt.Sprintf("its extent %s was found as %s", u.name, path)
+		}
 	}
-	return f, nil
+	return nil
 }
 
 func (lf *linkFiles) find(spellings []string) (path string, moved bool, err error) {
@@ -153,7 +194,7 @@ func (lf *linkFiles) find(spellings []string) (path string, moved bool, err erro
 		for _, place := range places {
 			found := slices.DeleteFunc(lf.lookUp(dir, place...), func(path string) bool { return path == image })
 			if len(found) > 1 {
-				return "", false, layer.Errorf(image, "its extent %s could be any of %s", name, strings.Join(found, ", ")).
+				return "", false, layer.Errorf(image, "its extent %s could be any of %s", name, listFiles(found)).
 					Advise("give the right one exactly that name")
 			} else if len(found) == 1 {
 				return found[0], true, nil

@@ -106,8 +106,10 @@ type opener struct {
 	given   []givenParent
 	folders map[string]*folder
 	probes  map[string]*probed
-	// opened counts the files of the whole chain.
-	opened int
+	members map[source]*probed // of archives
+	users   map[string]use     // by resolved path
+	// opened and fileWarnings count over the whole chain.
+	opened, fileWarnings int
 
 	// repairing opens the top layer for writing, but makes no writer.
 	repairing bool
@@ -120,7 +122,10 @@ func newOpener(opts Options) *opener {
 		opts.Cache = NewCache(DefaultCacheSize)
 	}
 	shared := &chain{cache: opts.Cache.cache, salvage: opts.Salvage, warned: make(map[string]bool), onWarn: opts.Warn}
-	return &opener{Options: opts, disk: &Disk{chain: shared}, folders: make(map[string]*folder), probes: make(map[string]*probed)}
+	return &opener{
+		Options: opts, disk: &Disk{chain: shared},
+		folders: make(map[string]*folder), probes: make(map[string]*probed), members: make(map[source]*probed), users: make(map[string]use),
+	}
 }
 
 func (o *opener) warnf(file, format string, args ...any) {
@@ -132,7 +137,7 @@ func (o *opener) open(path string) (*Disk, error) {
 		_ = o.disk.closeFiles()
 		return nil, err
 	}
-	o.folders, o.probes = nil, nil // the layers keep the opener alive
+	o.folders, o.probes, o.members, o.users = nil, nil, nil, nil // the layers keep the opener alive
 	return o.disk, nil
 }
 
@@ -195,7 +200,7 @@ func (o *opener) push(src source, write bool) error {
 
 func (o *opener) openLink(src source, write bool) (*link, error) {
 	l := &link{source: src}
-	files := &linkFiles{opener: o, link: l, keep: true}
+	files := &linkFiles{opener: o, link: l, keep: true, opening: true}
 	f, err := files.open(src.path, write)
 	if err != nil {
 		return nil, err
@@ -225,7 +230,7 @@ func (o *opener) openLink(src source, write bool) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-	files.byID, files.moved = nil, nil
+	files.finish()
 	l.size = l.Info().Size
 	if lock := o.vmwareLock(l); lock != "" && !write {
 		o.warnf(src.path, "VMware may be using it (%s exists), so what is read may be inconsistent", lock)
@@ -237,7 +242,10 @@ func (o *opener) openLink(src source, write bool) (*link, error) {
 
 // openMember opens the archive in f, and in it the disk that the link is to be.
 func (o *opener) openMember(l *link, f hostfs.File) (_ hostfs.File, err error) {
-	if l.archive, err = ova.Open(f); err != nil {
+	// The layers of one archive share its index, which a chain would multiply.
+	if i := slices.IndexFunc(o.disk.links, func(other *link) bool { return other.archive != nil && other.source.path == l.source.path }); i >= 0 {
+		l.archive = o.disk.links[i].archive
+	} else if l.archive, err = ova.Open(f); err != nil {
 		return nil, err
 	}
 	for _, warning := range l.archive.Warnings() {

@@ -22,11 +22,6 @@ const (
 	adviceParent = "name the right one with --parent FILE"
 )
 
-type givenParent struct {
-	path string
-	used bool
-}
-
 // pushAncestors completes the chain.
 func (o *opener) pushAncestors() error {
 	d := o.disk
@@ -123,15 +118,15 @@ func (s *parentSearch) find() (source, error) {
 	if parent, ok := s.findGiven(); ok {
 		return parent, nil
 	}
-	if parent, ok := s.findInArchive(); ok {
-		return parent, nil
+	if parent, err := s.findInArchive(); parent.path != "" || err != nil {
+		return parent, err
 	}
 	// A given file of the parent's name is the user's last word.
 	if s.misfit == "" {
-		for _, path := range s.namedPaths() {
-			if path, ok := s.admit(path); ok && s.judge(path, within(s.root, path)) {
-				return s.take(path, ""), nil
-			}
+		if path, err := s.findByName(); err != nil {
+			return source{}, err
+		} else if path != "" {
+			return s.take(path, ""), nil
 		}
 		if path, err := s.findByIdentity(); err != nil {
 			return source{}, err
@@ -155,12 +150,6 @@ func (s *parentSearch) sourceOf(path string) source {
 	return source{path: path, format: s.probe(path).format}
 }
 
-func (s *parentSearch) markUsed(path string) {
-	for i := range s.given {
-		s.given[i].used = s.given[i].used || s.given[i].path == path
-	}
-}
-
 func (s *parentSearch) inChain(id hostfs.ID) bool {
 	return slices.ContainsFunc(s.disk.links, func(l *link) bool { return hostfs.IDOf(l.files[0].info) == id })
 }
@@ -169,49 +158,40 @@ func (s *parentSearch) isParent(p *probed) bool {
 	return p.err == nil && p.Format == s.child.Info().Format && fits(s.wanted, &p.Identity) && !s.inChain(p.id)
 }
 
-func (s *parentSearch) findGiven() (source, bool) {
+// commonID reports whether the wanted identifier is one that tools give to
+// every new disk, so that it tells none from another.
+func (s *parentSearch) commonID() bool {
+	return slices.Contains([]string{"fffffffe", "ffffffff", "00000000", "00000000-0000-0000-0000-000000000000"}, s.wanted.IDs[0].Value)
+}
+
+func (s *parentSearch) ambiguous(found []string) *Error {
+	return layer.Errorf(s.child.source.String(), "more than one file has its parent's %s %s: %s",
+		s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value, listFiles(found)).Advise(adviceParent)
+}
+
+// findByName returns the file that the hints lead to, if it fits.
+func (s *parentSearch) findByName() (string, error) {
 	var found []string
-	for _, given := range s.given {
-		if !given.used && s.isParent(s.probe(given.path)) {
-			found = append(found, given.path)
+	for _, named := range s.namedPaths() {
+		path, ok := s.admit(named)
+		if !ok || !s.judge(path, within(s.root, path)) {
+			continue
 		}
+		// A guess at the place needs an identifier that bears it out, or no rival.
+		if !s.commonID() || s.isWritten(named) {
+			return path, nil
+		}
+		found = appendNew(found, path)
 	}
-	named := func(path string) bool { return names(s.wanted.Hints, filepath.Base(path)) }
-	if len(found) == 0 {
-		s.blameGiven(named)
-		return source{}, false
+	if len(found) > 1 {
+		return "", s.ambiguous(found)
 	}
-	// Links can share a CID, and then the name decides.
-	path := found[max(slices.IndexFunc(found, named), 0)]
-	s.markUsed(path)
-	return s.sourceOf(path), true
+	return strings.Join(found, ""), nil
 }
 
-// blameGiven explains why the first unused --parent that passes meant does not fit.
-func (s *parentSearch) blameGiven(meant func(path string) bool) {
-	for _, given := range s.given {
-		if !given.used && meant(given.path) {
-			s.refusal, s.misfit = nil, ""
-			s.judge(given.path, true)
-			return
-		}
-	}
-}
-
-func (s *parentSearch) findInArchive() (source, bool) {
-	if archive := s.child.archive; archive != nil {
-		for _, member := range archive.Disks() {
-			src := source{path: s.child.source.path, member: member, format: OVA}
-			f, err := archive.File(member)
-			if err != nil || slices.ContainsFunc(s.disk.links, func(l *link) bool { return l.source == src }) {
-				continue
-			}
-			if l, err := identify(f, Format(s.child.Info().Format)); err == nil && fits(s.wanted, &l.Identity) {
-				return src, true
-			}
-		}
-	}
-	return source{}, false
+// isWritten reports whether a hint gives this very path.
+func (s *parentSearch) isWritten(path string) bool {
+	return slices.ContainsFunc(s.wanted.Hints, func(hint string) bool { return slices.Contains(asWritten(s.child.source.dir(), hint), path) })
 }
 
 // namedPaths returns the existing files that the hints may mean, the likeliest
@@ -272,12 +252,12 @@ func (s *parentSearch) judge(path string, salvageable bool) bool {
 	switch {
 	case s.inChain(p.id):
 		// A clone often has its parent's file name, and then finds itself.
-		if path == s.child.source.path && !slices.ContainsFunc(s.wanted.Hints, func(hint string) bool {
-			return slices.Contains(asWritten(s.child.source.dir(), hint), path)
-		}) {
+		if path == s.child.source.path && !s.isWritten(path) {
 			return false
 		}
 		err = layer.Errorf(child, "its parent %s is already in the chain, which makes a cycle", path).Advise(adviceParent)
+	case errors.Is(p.err, errUnrecognised):
+		err = layer.Errorf(child, "its parent cannot be used: %v", withoutAdvice(p.err)).Advise(adviceParent).Wrap(p.err)
 	case p.err != nil:
 		misfit = string(p.format) == s.child.Info().Format
 		err = layer.Errorf(child, "its parent cannot be used: %v", p.err).Wrap(p.err)
@@ -297,25 +277,29 @@ func (s *parentSearch) judge(path string, salvageable bool) bool {
 // findByIdentity looks for a renamed parent.
 func (s *parentSearch) findByIdentity() (string, error) {
 	dirs := []string{s.child.source.dir()}
-	// VirtualBox records no path, and keeps the base above its snapshots.
-	if len(s.wanted.Hints) == 0 && filepath.Base(dirs[0]) == "Snapshots" && !s.Confine {
+	// VirtualBox keeps the base above its snapshots.
+	if filepath.Base(dirs[0]) == "Snapshots" && !s.Confine {
 		dirs = append(dirs, filepath.Dir(dirs[0]))
 	}
-	// Every disk that was never written may have one of these.
-	common := slices.Contains([]string{"fffffffe", "ffffffff"}, s.wanted.IDs[0].Value)
 	var found []string
 	seen := make(map[hostfs.ID]bool)
 	for _, dir := range dirs {
 		for _, path := range s.neighbours(dir, nil) {
-			if p := s.probe(path); s.isParent(p) && !seen[p.id] && (!common || p.Size == s.child.size) {
+			if p := s.probe(path); s.isParent(p) && !seen[p.id] {
 				seen[p.id] = true
 				found = append(found, path)
 			}
 		}
 	}
-	if len(found) > 1 {
-		return "", layer.Errorf(s.child.source.String(), "more than one file has its parent's %s %s: %s",
-			s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value, strings.Join(found, ", ")).Advise(adviceParent)
+	switch {
+	case len(found) > 1:
+		return "", s.ambiguous(found)
+	// It may be the machine's other disk, or the layer below a missing one.
+	case len(found) == 1 && s.commonID() && s.wanted.Fingerprint == "":
+		s.refuse(layer.Errorf(s.child.source.String(), "its parent %sis missing; %s has its %s, %s, but so have many disks",
+			s.recordedName(), found[0], s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value).
+			Advise("if that is the parent, pass --parent " + shellWord(found[0])).Wrap(os.ErrNotExist))
+		return "", nil
 	}
 	return strings.Join(found, ""), nil
 }
@@ -354,33 +338,4 @@ func (s *parentSearch) missing() error {
 	}
 	return layer.Errorf(s.child.source.String(), "its parent %sis missing (looked for %s)", s.recordedName(), strings.Join(looked, ", ")).
 		Advise("name it with --parent FILE, or pass --salvage to read this layer alone").Wrap(os.ErrNotExist)
-}
-
-// findForeign finds the base of an overlay that is of another format. Whether
-// it is the right one shows once it is open, by its fingerprint.
-func (s *parentSearch) findForeign() (source, error) {
-	src := source{member: s.wanted.Member, format: Format(s.wanted.Foreign)}
-	for _, given := range s.given {
-		if p := s.probe(given.path); !given.used && !s.inChain(p.id) && (p.format == src.format || src.format == Raw) {
-			src.path = given.path
-			s.markUsed(given.path)
-			return src, nil
-		}
-	}
-	for _, path := range s.namedPaths() {
-		path, ok := s.admit(path)
-		if !ok {
-			continue
-		}
-		// Any file can be read as raw, so one outside must at least be named so.
-		inside := within(s.root, path) || s.isAllowed(path)
-		if p := s.probe(path); !s.inChain(p.id) && (p.format == src.format && (inside || !s.Salvage && s.wanted.Fingerprint != "") || src.format == Raw && inside) {
-			src.path = s.take(path, "").path
-			return src, nil
-		}
-	}
-	if s.refusal != nil {
-		return source{}, s.refusal
-	}
-	return source{}, s.missing()
 }

@@ -105,7 +105,8 @@ var foreignRoot = regexp.MustCompile(`^(?:[A-Za-z]:/|//|\[[^/\]]*\] )`)
 // components splits a path from any machine. It leaves out the root.
 func components(recorded string) []string {
 	path := foreignRoot.ReplaceAllString(strings.ReplaceAll(recorded, `\`, "/"), "")
-	return strings.FieldsFunc(path, func(r rune) bool { return r == '/' })
+	parts := strings.FieldsFunc(path, func(r rune) bool { return r == '/' })
+	return slices.DeleteFunc(parts, func(part string) bool { return part == "." })
 }
 
 // baseNames returns what the last part of a recorded path may be.
@@ -138,18 +139,75 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// folder is a listing, read once.
+// maxListedFiles is how many candidates a message names.
+const maxListedFiles = 8
+
+func listFiles(paths []string) string {
+	if len(paths) > maxListedFiles {
+		return strings.Join(paths[:maxListedFiles], ", ") + " and more"
+	}
+	return strings.Join(paths, ", ")
+}
+
+// folder is a listing, read once however many links lead to it.
 type folder struct {
+	path    string // resolved
 	entries []fs.DirEntry
 	folded  map[string][]string
+	files   []neighbour
+}
+
+// neighbour is a regular file in a folder, or one that a link there leads to.
+type neighbour struct {
+	name, path string
+	id         hostfs.ID
 }
 
 func (o *opener) folder(dir string) *folder {
-	if o.folders[dir] == nil {
-		entries, _ := hostfs.ReadDir(dir) // what cannot be listed cannot be searched
-		o.folders[dir] = &folder{entries: entries}
+	if o.folders[dir] != nil {
+		return o.folders[dir]
 	}
-	return o.folders[dir]
+	// What cannot be listed cannot be searched.
+	path, err := resolve(dir)
+	if err != nil {
+		return &folder{}
+	}
+	if o.folders[path] == nil {
+		entries, _ := hostfs.ReadDir(path)
+		o.folders[path] = &folder{path: path, entries: entries}
+	}
+	return o.folders[path]
+}
+
+// alike returns the names that equal name in any letter case, but no more than
+// it takes to say that there are too many.
+func (f *folder) alike(name string) []string {
+	if f.folded == nil {
+		f.folded = make(map[string][]string)
+		for _, entry := range f.entries {
+			if key := fold(entry.Name()); len(f.folded[key]) <= maxListedFiles {
+				f.folded[key] = append(f.folded[key], entry.Name())
+			}
+		}
+	}
+	return f.folded[fold(name)]
+}
+
+func (f *folder) regularFiles() []neighbour {
+	if f.files != nil {
+		return f.files
+	}
+	f.files = []neighbour{}
+	for _, entry := range f.entries {
+		path := filepath.Join(f.path, entry.Name())
+		if entry.Type() == fs.ModeSymlink {
+			path, _ = resolve(path) // empty if it dangles
+		}
+		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
+			f.files = append(f.files, neighbour{entry.Name(), path, hostfs.IDOf(info)})
+		}
+	}
+	return f.files
 }
 
 // lookUp returns the paths that a relative path names under dir: the exact
@@ -160,14 +218,7 @@ func (o *opener) lookUp(dir string, parts ...string) []string {
 	}
 	next := []string{parts[0]}
 	if !exists(filepath.Join(dir, parts[0])) {
-		f := o.folder(dir)
-		if f.folded == nil {
-			f.folded = make(map[string][]string)
-			for _, entry := range f.entries {
-				f.folded[fold(entry.Name())] = append(f.folded[fold(entry.Name())], entry.Name())
-			}
-		}
-		next = f.folded[fold(parts[0])]
+		next = o.folder(dir).alike(parts[0])
 	}
 	if len(parts) > 1 && len(next) > 1 {
 		return nil
@@ -180,31 +231,17 @@ func (o *opener) lookUp(dir string, parts ...string) []string {
 }
 
 // neighbours returns the resolved paths of the regular files in dir, other than
-// the open chain's, whose names pass wanted if that is set.
+// the open chain's, whose names pass wanted if that is set. A file with several
+// names is there once.
 func (o *opener) neighbours(dir string, wanted func(name string) bool) (paths []string) {
-	seen := make(map[string]bool)
-	for _, l := range o.disk.links {
-		for _, f := range l.files {
-			seen[f.Name()] = true
-		}
-	}
-	for _, entry := range o.folder(dir).entries {
-		path, mode := filepath.Join(dir, entry.Name()), entry.Type()
-		if wanted != nil && !wanted(entry.Name()) {
+	seen := make(map[hostfs.ID]bool)
+	for _, f := range o.folder(dir).regularFiles() {
+		if seen[f.id] || o.users[f.path].link != nil || wanted != nil && !wanted(f.name) {
 			continue
 		}
-		if mode == fs.ModeSymlink {
-			var err error
-			if path, err = resolve(path); err != nil || o.Confine && o.mayUse(dir, path) != nil {
-				continue
-			}
-			if info, err := os.Lstat(path); err == nil {
-				mode = info.Mode()
-			}
-		}
-		if mode.IsRegular() && !seen[path] {
-			seen[path] = true
-			paths = append(paths, path)
+		if !o.Confine || within(dir, f.path) || o.isAllowed(f.path) {
+			seen[f.id] = true
+			paths = append(paths, f.path)
 		}
 	}
 	return paths

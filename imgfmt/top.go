@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vmdk"
@@ -48,6 +47,9 @@ func (o *opener) findTop(given string) (top source, name string, err error) {
 	case whole:
 	case flatName.MatchString(base) && !errors.Is(p.err, errors.ErrUnsupported):
 		o.warnf(top.path, "no descriptor beside this flat extent names it, so it is served as a raw disk")
+		if p.err == nil {
+			o.warnf(top.path, "it also looks like a %s image: if it is a renamed one, pass --format %[1]s", p.format)
+		}
 		return source{path: top.path, format: Raw}, name, nil
 	case splitPieceName.MatchString(base) && o.Salvage:
 		o.warnf(top.path, "this piece of a split image is served alone, as a raw disk")
@@ -70,28 +72,39 @@ func names(recorded []string, base string) bool {
 	})
 }
 
+// owns reports whether opening the image at a resolved path would use the file
+// part, and not merely one of that name.
+func (o *opener) owns(image, part string) bool {
+	files := &linkFiles{opener: o, link: &link{source: source{path: image}}}
+	return image != part && slices.ContainsFunc(o.examine(image).Extents, func(name string) bool {
+		if !names([]string{name}, filepath.Base(part)) {
+			return false
+		}
+		path, _, err := files.find([]string{name})
+		if err == nil {
+			path, err = resolve(path)
+		}
+		return err == nil && path == part
+	})
+}
+
 // findOwner returns the image beside a file that the file is a part of, if any.
 func (o *opener) findOwner(part string) (source, error) {
-	dir, base := filepath.Dir(part), filepath.Base(part)
-	if splitVHDName.MatchString(base) {
-		for _, found := range o.lookUp(dir, stem(base)+".vhd") {
-			if path, err := resolve(found); err == nil && o.mayUse(dir, path) == nil {
-				return source{path: path, format: VHD}, nil
-			}
-		}
-	}
+	format := VMDK
 	var owners []string
-	for _, path := range o.neighbours(dir, nil) {
-		if p := o.probe(path); p.err == nil && path != part && names(p.Extents, base) {
-			owners = append(owners, path)
+	for _, path := range o.neighbours(filepath.Dir(part), nil) {
+		if o.owns(path, part) {
+			if owners = append(owners, path); o.probe(path).format != VMDK {
+				format = VHD
+			}
 		}
 	}
 	switch len(owners) {
 	case 0:
 		return source{}, nil
 	case 1:
-		return source{path: owners[0], format: VMDK}, nil
+		return source{path: owners[0], format: format}, nil
 	}
-	return source{}, layer.Errorf(part, "this is an extent, and several descriptors name it: %s", strings.Join(owners, ", ")).
+	return source{}, layer.Errorf(part, "this is an extent, and several descriptors name it: %s", listFiles(owners)).
 		Advise("give the one that you mean")
 }
