@@ -80,6 +80,16 @@ func (c *Checker) Add(f Fault) {
 	}
 }
 
+// WithdrawFixes takes the cures from the faults that check reports, which
+// concern a file that must not change.
+func (c *Checker) WithdrawFixes(check func(*Checker)) {
+	before := len(c.Faults)
+	check(c)
+	for i := before; i < len(c.Faults); i++ {
+		c.Faults[i].Fix = nil
+	}
+}
+
 // Leaks reports the gaps of at least minimum bytes that space has before end.
 // If trim is not nil, it is the cure for a gap at the end, and gets its start.
 func (c *Checker) Leaks(f hostfs.File, space *Space, end, minimum int64, trim func(size int64) error) {

@@ -92,7 +92,11 @@ func (l *link) Check(c *layer.Checker) {
 			}
 			checked[m] = true
 		}
-		e.Check(c)
+		if e.access == readWrite {
+			e.Check(c)
+		} else {
+			c.WithdrawFixes(e.Check)
+		}
 	}
 	if l.unknown != nil {
 		c.Report(layer.Damage, l.unknown)
