@@ -52,8 +52,9 @@ func toText(raw []byte) (text, padding string) {
 		// The decoder replaces what is malformed, and so cannot fail.
 		raw, _ = unicode.UTF16(order, unicode.IgnoreBOM).NewDecoder().Bytes(raw[:len(raw)&^1])
 	}
-	text, padding, _ = strings.Cut(string(raw), "\x00")
-	return strings.TrimLeft(text, "\ufeff"), padding
+	// Cut before copying, or each value would keep megabytes of padding alive.
+	before, after, _ := bytes.Cut(raw, []byte{0})
+	return strings.TrimLeft(string(before), "\ufeff"), string(bytes.Trim(after, "\x00"))
 }
 
 // asciiView returns one byte for each code unit of raw, and the mapping back:
