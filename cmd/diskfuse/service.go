@@ -60,7 +60,12 @@ func (s *service) run() (err error) {
 		return err
 	}
 	release = claimed
-	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: messages.warn})
+	warn := func(err error) { // but not again of what a disk has warned of
+		if !slices.ContainsFunc(s.disks, func(d *imgfmt.Disk) bool { return slices.Contains(d.Warnings(), err.Error()) }) {
+			messages.warn(err)
+		}
+	}
+	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: warn})
 	if err != nil {
 		return err
 	}
