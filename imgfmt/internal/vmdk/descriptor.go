@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
 
@@ -65,6 +67,8 @@ type descriptor struct {
 	page     encoding.Encoding
 	// hidden says that extent lines follow the NUL that ends the text.
 	hidden bool
+	// settingLines counts repeats too, as each costs a search.
+	settingLines int
 }
 
 const blanks = " \t\v\f\x1a"
@@ -81,9 +85,7 @@ var (
 func parseDescriptor(path string, raw []byte) (*descriptor, error) {
 	text, padding := toText(raw)
 	d := &descriptor{hidden: extentSign.MatchString(padding)}
-	if strings.Contains(text, "\n") {
-		text = strings.ReplaceAll(text, "\r\n", "\n")
-	}
+	text = strings.ReplaceAll(text, "\r\n", "\n")
 	number := 0
 	var problem *layer.Error
 	for line := range strings.SplitSeq(strings.ReplaceAll(text, "\r", "\n"), "\n") {
@@ -125,7 +127,20 @@ func (d *descriptor) addLine(line string) error {
 	if !ok {
 		return nil
 	}
-	return d.addSetting(strings.TrimSpace(name), unquote(strings.TrimSpace(value)))
+	value, rest = unquote(strings.TrimSpace(value))
+	if err := refuseJoinedExtent(rest); err != nil {
+		return err
+	}
+	return d.addSetting(strings.TrimSpace(name), value)
+}
+
+// refuseJoinedExtent looks at the end of a line, which is otherwise ignored, for
+// an extent that has lost its line break.
+func refuseJoinedExtent(rest string) error {
+	if rest, _, _ = strings.Cut(rest, "#"); extentSign.MatchString(rest) {
+		return errors.New("goes on with an extent, which needs a line of its own")
+	}
+	return nil
 }
 
 // cutField splits off the first field of s. A quote also ends a field.
@@ -140,15 +155,16 @@ func cutField(s string) (field, rest string) {
 	return s[:end], strings.TrimSpace(s[end:])
 }
 
-func unquote(value string) string {
-	if inner, ok := strings.CutPrefix(value, `"`); ok {
-		if name, _, ok := cutQuoted(inner); ok {
-			return name
+// unquote returns a setting's value, and what of s lies outside quotes.
+func unquote(s string) (value, outside string) {
+	if inner, ok := strings.CutPrefix(s, `"`); ok {
+		if value, rest, ok := cutQuoted(inner); ok {
+			return value, rest
 		}
-		return inner
+		return inner, ""
 	}
-	value, _, _ = strings.Cut(strings.ReplaceAll(value, "\t", " "), " #")
-	return strings.TrimSpace(value)
+	value, _, _ = strings.Cut(strings.ReplaceAll(s, "\t", " "), " #")
+	return strings.TrimSpace(value), value
 }
 
 // cutQuoted ends a quoted string at the first quote that ends a field, or else
@@ -169,8 +185,8 @@ func cutQuoted(s string) (inner, rest string, ok bool) {
 
 func (d *descriptor) addSetting(name, value string) error {
 	i := d.find(name)
-	switch {
-	case i < 0 && len(d.settings) == maxSettings:
+	switch d.settingLines++; {
+	case d.settingLines > maxSettings:
 		return fmt.Errorf("is past the limit of %d settings", maxSettings)
 	case i < 0:
 		d.settings = append(d.settings, layer.Property{Name: name, Value: value})
@@ -206,8 +222,15 @@ func (d *descriptor) addExtent(access access, rest string) (err error) {
 	if e.name == "" && e.kind != zeroExtent && access != noAccess {
 		return fmt.Errorf("names no file for its extent")
 	}
-	// Fields after the offset, or in its place, identify a device.
-	if field, _ = cutField(rest); e.kind == flatExtent && strings.IndexAny(field, "0123456789+-") == 0 {
+	if err := refuseJoinedExtent(rest); err != nil {
+		return err
+	}
+	// A word in the offset's place identifies a device. Anything else there is
+	// meant as the offset, and taking it for 0 would shift the whole extent.
+	rest, _, _ = strings.Cut(rest, "#")
+	if first, _ := utf8.DecodeRuneInString(rest); e.kind == flatExtent && !unicode.IsLetter(first) && strings.ContainsFunc(rest, unicode.IsDigit) {
+		field, _ = cutField(rest)
+		field = cmp.Or(field, rest)
 		if e.offsetSectors, err = parseSectors(field, "offset"); err != nil {
 			return err
 		}
