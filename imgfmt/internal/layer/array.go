@@ -2,6 +2,8 @@ package layer
 
 import (
 	"encoding/binary"
+	"math"
+	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 )
@@ -133,6 +135,35 @@ func (a *Array) Read(dst []uint64, i int64) error {
 		dst, i = dst[n:], i+n
 	}
 	return nil
+}
+
+// Contested returns, sorted, the starts of the claims that overlap another. claim
+// says what entry i points to, in any unit, or gives a length of 0 for nothing.
+// Entries that cannot be read claim nothing; they fail when they are mapped.
+func (a *Array) Contested(claim func(i int64, entry uint64) (start, length uint32)) (starts []uint32) {
+	var claims []uint64 // the start above the length, so that they sort by start
+	page := make([]uint64, arrayPageBytes/a.encoding.width())
+	for first := int64(0); first < a.present; first += int64(len(page)) {
+		entries := page[:min(int64(len(page)), a.present-first)]
+		if a.Read(entries, first) != nil {
+			continue
+		}
+		for i, entry := range entries {
+			if start, length := claim(first+int64(i), entry); length > 0 {
+				claims = append(claims, uint64(start)<<32|uint64(length))
+			}
+		}
+	}
+	slices.Sort(claims)
+	var reach uint64 // of the claims so far
+	for i, c := range claims {
+		start, end := c>>32, c>>32+c&math.MaxUint32
+		if start < reach || i+1 < len(claims) && claims[i+1]>>32 < end {
+			starts = append(starts, uint32(start))
+		}
+		reach = max(reach, end)
+	}
+	return slices.Compact(starts)
 }
 
 // Set changes entry i. It cannot fail again for an entry that it has changed

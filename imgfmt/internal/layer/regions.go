@@ -38,6 +38,14 @@ func (r Regions) Clear(off, length int64) int64 {
 	return min(length, max(r[i].Start-off, 0))
 }
 
+// EndBefore returns the end of the last span that lies wholly before off, or 0.
+func (r Regions) EndBefore(off int64) int64 {
+	if i := sort.Search(len(r), func(i int) bool { return r[i].End > off }); i > 0 {
+		return r[i-1].End
+	}
+	return 0
+}
+
 // Overlaps reports whether a range touches metadata.
 func (r Regions) Overlaps(off, length int64) bool { return r.Clear(off, length) < length }
 

@@ -2,10 +2,12 @@ package vhd
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -85,7 +87,28 @@ func Join(f hostfs.File, env layer.Env) (hostfs.File, error) {
 	if err == nil && found.tail == nil && found.head == nil && missing != nil {
 		return nil, missing
 	}
-	return joined, err
+	if err != nil || !shifted(joined) {
+		return joined, err
+	}
+	// All files but the last were made alike, so the first that is shorter is the one.
+	longest := slices.MaxFunc(parts[:len(parts)-1], func(a, b hostfs.File) int { return cmp.Compare(a.Size(), b.Size()) })
+	short := max(0, slices.IndexFunc(parts[:len(parts)-1], func(part hostfs.File) bool { return part.Size() < longest.Size() }))
+	problem := layer.Errorf(parts[short].Name(), "the split image's files hold less than its tables need, so this one or a later one is cut off")
+	if !env.Salvage {
+		return nil, problem.Advise(layer.AdviceSalvage)
+	}
+	env.Warn(problem)
+	return hostfs.Join(f.Name(), parts[:short+1]...), nil
+}
+
+// shifted reports whether a sparse image has its footer but not all that comes
+// before it. What follows the loss would then be read from the wrong place.
+func shifted(joined hostfs.File) bool {
+	im, err := readImage(joined)
+	if err != nil || im.header == nil || im.tail == nil {
+		return false
+	}
+	return newSparse(im, &layer.Env{Cache: layer.NewCache(1 << 20)}).overrun()
 }
 
 // image is a VHD's footers and header, with the best footer chosen.

@@ -2,6 +2,7 @@ package vhd
 
 import (
 	"bytes"
+	"slices"
 	"sync"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
@@ -17,6 +18,8 @@ type sparse struct {
 	bitmapBytes int64 // with its padding
 	blocks      int64 // that the BAT has for the disk
 	metadata    layer.Regions
+	// overlapping returns, sorted, the sectors of blocks that lie over another.
+	overlapping func() []uint32
 	// footerRaw is the footer to write, with a right checksum.
 	footerRaw []byte
 
@@ -47,12 +50,35 @@ func newSparse(im *image, env *layer.Env) *sparse {
 	}
 	spans = append(spans, layer.Span{Start: table, End: table + layer.RoundUp(4*d.blocks, sector)})
 	for _, l := range h.Locators {
-		if span, ok := l.span(f); ok {
+		if span, ok := l.span(f); ok && im.info.Parent != nil { // other disks may have stale ones
 			spans = append(spans, span)
 		}
 	}
 	d.metadata = layer.NewRegions(spans...)
+	d.overlapping = sync.OnceValue(func() []uint32 { return d.bat.Contested(d.claim) })
 	return d
+}
+
+// claim returns the sectors that a BAT entry takes, unless it is unused or
+// refused for another reason.
+func (d *sparse) claim(block int64, entry uint64) (start, sectors uint32) {
+	at, size := int64(entry)*sector, d.bitmapBytes+d.blockNeeds(block)
+	if entry == unusedBlock || at+d.bitmapBytes > d.end || d.metadata.Overlaps(at, size) {
+		return 0, 0
+	}
+	return uint32(entry), uint32(layer.CeilDiv(size, sector))
+}
+
+// overrun reports whether any block runs past the footer.
+func (d *sparse) overrun() bool {
+	for block := int64(0); block < d.blocks; {
+		entry, count, err := d.bat.Run(block, d.blocks-block)
+		if err != nil || entry != unusedBlock && int64(entry)*sector+d.bitmapBytes+d.blockNeeds(block) > d.end {
+			return true
+		}
+		block += count
+	}
+	return false
 }
 
 // blockNeeds returns how many of a block's bytes lie within the disk.
@@ -96,6 +122,9 @@ func (d *sparse) Map(off, length int64) layer.Run {
 	}
 	if at == 0 {
 		return layer.Run{Kind: layer.Absent, Length: length}
+	}
+	if _, overlaps := slices.BinarySearch(d.overlapping(), uint32(at/sector)); overlaps {
+		return layer.Unreadable(length, layer.Damaged(d.file, at, "the block allocation table puts two blocks here"))
 	}
 	bitmap, err := d.viewBitmap(block, at)
 	if err != nil {
