@@ -13,6 +13,10 @@ type survey struct {
 	contested []uint32
 	// hasTables says for each directory whether any of its entries is sound.
 	hasTables [2]bool
+	// noisy holds, for each directory, the sorted numbers of its overwritten sectors.
+	noisy [2][]int64
+	// erased is set if the directory of a stream lacks tables that it once had.
+	erased error
 }
 
 // survey reads the directories when they are first needed.
@@ -35,12 +39,22 @@ func (s *sparse) survey() *survey {
 			// What cannot be read here is reported when it is mapped.
 			clear(pages[c])
 			_ = dir.Read(pages[c][:count], first)
+			for i := int64(0); i < count; i += entriesPerSector {
+				part := pages[c][i:min(i+entriesPerSector, count)]
+				if s.overwritten(len(part), func(i int) uint32 { return uint32(part[i]) }) {
+					v.noisy[c] = append(v.noisy[c], (first+i)/entriesPerSector)
+					clear(part)
+				}
+			}
 		}
 		for i := range count {
 			for c := range s.dirs {
-				if s.plausible(first+i, pages[c][i], pages[1-c][i]) {
+				if !s.plausible(first+i, pages[c][i], pages[1-c][i]) {
+					continue
+				}
+				v.hasTables[c] = true
+				if c == 0 || pages[0][i] != pages[1][i] { // the directories may share a table
 					found[c] = append(found[c], uint32(pages[c][i]))
-					v.hasTables[c] = true
 				}
 			}
 		}
@@ -63,6 +77,9 @@ func (s *sparse) survey() *survey {
 	}
 	v.contested = slices.Compact(v.contested)
 	v.metadata = layer.NewRegions(spans...)
+	if s.checksMarkers() && s.directoryHidesGrains() {
+		v.erased = layer.Damaged(s.file, s.dirs[0].Offset(0), "the grain directory lacks grains that the stream holds")
+	}
 	s.surveyed.Store(v)
 	return v
 }
@@ -90,6 +107,8 @@ type place struct {
 	homes [2]int64
 	// mended says that one directory's entry was passed over.
 	mended bool
+	// denied says that a directory that is kept up has no such table.
+	denied bool
 }
 
 // locate reads the directories' entries for a table.
@@ -104,8 +123,9 @@ func (s *sparse) locate(table, limit int64) place {
 	var kinds [2]layer.Kind // Absent where there is no second directory
 	for c := range s.dirs {
 		_, contested := slices.BinarySearch(v.contested, uint32(entries[c]))
+		_, noisy := slices.BinarySearch(v.noisy[c], table/entriesPerSector)
 		switch {
-		case failed[c] != nil:
+		case failed[c] != nil || noisy && entries[c] != entryAbsent:
 			kinds[c] = layer.Bad
 		case entries[c] == entryAbsent:
 		case entries[c] == entryZeroed && s.zeroed:
@@ -121,6 +141,11 @@ func (s *sparse) locate(table, limit int64) place {
 	switch {
 	case either(layer.Stored):
 		at.kind, at.count = layer.Stored, 1
+		absent := slices.Index(kinds[:], layer.Absent)
+		at.denied = absent >= 0 && v.hasTables[absent]
+	case v.erased != nil:
+		at.kind, at.err = layer.Bad, v.erased
+		return at
 	case either(layer.Zero):
 		at.kind = layer.Zero
 	// A directory with no tables at all may never have been kept up.
@@ -144,5 +169,5 @@ func (s *sparse) badTable(entryAt, tableAt int64) error {
 	if tableAt+s.perTable*entryBytes > s.file.Size() {
 		return layer.CutOff(s.file)
 	}
-	return layer.Damaged(s.file, entryAt, "a grain directory entry points into other metadata")
+	return layer.Damaged(s.file, entryAt, "a grain directory entry points into other metadata, or lies among damaged ones")
 }

@@ -123,6 +123,10 @@ type geometry struct {
 	perTable   int64
 }
 
+func (h *hostedHeader) geometry() geometry {
+	return geometry{bytesOf(h.Capacity), bytesOf(h.GrainSize), int64(h.NumGTEsPerGT)}
+}
+
 func (g geometry) coverage() int64 { return g.grainBytes * g.perTable }
 func (g geometry) tables() int64   { return layer.CeilDiv(g.capacity, g.coverage()) }
 

@@ -26,6 +26,9 @@ type foundGrain struct {
 	index, at int64
 	// afterGap says that damage may hide grains between this and the one before.
 	afterGap bool
+	// contested says that the next marker claims the same place. One of them is
+	// damaged, and no checksum covers them.
+	contested bool
 }
 
 func newRebuilt(s *sparse, problems ...error) *rebuilt {
@@ -68,6 +71,8 @@ func (r *rebuilt) Map(off, length int64) layer.Run {
 		return layer.Run{Kind: layer.Absent, Length: upTo(r.settled)}
 	case i == len(r.grains):
 		return layer.Unreadable(length, cause)
+	case r.grains[i].index == index && r.grains[i].contested:
+		return layer.Unreadable(upTo(index+1), cause)
 	case r.grains[i].index == index:
 		return s.stream.run(off, upTo(index+1), r.grains[i].at, 0)
 	case r.grains[i].afterGap:
@@ -81,24 +86,19 @@ func (r *rebuilt) Map(off, length int64) layer.Run {
 // neighbours in the file was never there.
 func (r *rebuilt) scan() {
 	s := r.tables
-	var head [16]byte
 	gap, ordered := false, true
 	at := int64(sector)
 	if s.overhead < s.file.Size() {
 		at = max(at, s.overhead)
 	}
-	for size := s.file.Size(); at+int64(len(head)) <= size; {
-		if layer.Read(s.file, head[:], at) != nil {
-			clear(head[:])
-		}
-		m := parseMarker(head[:])
-		switch {
-		case r.isGrain(m, head[grainMarkerBytes:]):
-			index := bytesOf(m.value) / s.grainBytes
+	for size := s.file.Size(); at < size; {
+		m := readMarker(s.file, at)
+		switch index := s.stream.grainOf(m); {
+		case index >= 0:
 			ordered = ordered && index >= r.settled
-			r.grains = append(r.grains, foundGrain{index, at, gap})
+			r.grains = append(r.grains, foundGrain{index: index, at: at, afterGap: gap})
 			r.settled, gap = index+1, false
-			at += layer.RoundUp(grainMarkerBytes+int64(m.size), sector)
+			at = m.next(at)
 		case m.size == 0 && m.kind > markerEnd && m.kind <= markerFooter && m.value > 0 && m.value <= maxDirectoryEntries*entryBytes/sector:
 			if !gap && m.kind == markerTable {
 				r.settled = layer.RoundUp(r.settled, s.perTable)
@@ -115,13 +115,10 @@ func (r *rebuilt) scan() {
 		slices.SortStableFunc(r.grains, func(a, b foundGrain) int { return cmp.Compare(a.index, b.index) })
 		for i := range r.grains {
 			r.grains[i].afterGap = true
+			if i > 0 && r.grains[i].index == r.grains[i-1].index {
+				r.grains[i-1].contested = true
+			}
 		}
 		r.settled = 0
 	}
-}
-
-func (r *rebuilt) isGrain(m marker, data []byte) bool {
-	s, start := r.tables, bytesOf(m.value)
-	zlibHeader := data[0]&0x0f == 8 && (int(data[0])<<8|int(data[1]))%31 == 0
-	return m.size > 0 && int64(m.size) < s.stream.maxPacked() && start < s.capacity && start%s.grainBytes == 0 && zlibHeader
 }

@@ -1,6 +1,9 @@
 package vmdk
 
 import (
+	"slices"
+	"sync"
+
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
@@ -53,6 +56,8 @@ type sesparse struct {
 	grainsAt  int64
 	metadata  layer.Regions
 	journal   error // set if a salvaged extent's tables may be stale
+	// shared returns, sorted, the tables that several directory entries claim.
+	shared func() []uint32
 }
 
 func openSESparse(f hostfs.File, env *layer.Env) (sparseMapper, error) {
@@ -82,6 +87,14 @@ func openSESparse(f hostfs.File, env *layer.Env) (sparseMapper, error) {
 	s.metadata = layer.NewRegions(header, h.Volatile.span(), h.JournalHeader.span(), h.Journal.span(),
 		h.FreeBitmap.span(), h.BackMap.span(), directory, s.tableArea)
 	s.directory = layer.NewArray(env.Cache, f, directory.Start, s.tables(), layer.LittleEndian64)
+	s.shared = sync.OnceValue(func() []uint32 {
+		return s.directory.Contested(func(_ int64, entry uint64) (start, length uint32) {
+			if entry>>32 != seTablePresent {
+				return 0, 0
+			}
+			return uint32(entry), 1
+		})
+	})
 
 	at := bytesOf(h.Volatile.Offset)
 	volatile, err := readStruct[volatileHeader](f, at)
@@ -112,6 +125,9 @@ func (s *sesparse) tableOffset(table int64, entry uint64) (int64, error) {
 	if entry>>32 != seTablePresent || at+size > s.tableArea.End {
 		return 0, layer.Damaged(s.file, s.directory.Offset(table), "a grain directory entry does not point to a grain table")
 	}
+	if _, shared := slices.BinarySearch(s.shared(), uint32(entry)); shared {
+		return 0, layer.Damaged(s.file, at, "several grain directory entries point to this grain table")
+	}
 	return at, nil
 }
 
@@ -133,13 +149,33 @@ func (s *sesparse) Map(off, length int64) layer.Run {
 	if err != nil {
 		return layer.Unreadable(upTo(count), err)
 	}
-	view, err := s.grains.View(table, int(s.grainsIn(table)*seEntryBytes), func(b []byte) error { return layer.Read(s.file, b, at) })
+	view, err := s.grains.View(table, int(s.grainsIn(table)*seEntryBytes), func(b []byte) error { return s.readTable(b, at) })
 	if err != nil {
 		return layer.Unreadable(upTo(1), err)
 	}
 	defer view.Release()
 	first := inTable / s.grainBytes * seEntryBytes
 	return s.mapGrains(view.B[first:], at+first, off%s.grainBytes, upTo(1))
+}
+
+// readTable fails for a table that is noise, since some of its entries would
+// pass for grains of zeros.
+func (s *sesparse) readTable(dst []byte, at int64) error {
+	if err := layer.Read(s.file, dst, at); err != nil {
+		return err
+	}
+	for part := range slices.Chunk(dst, sector) {
+		unknown := 0
+		for i := 0; i < len(part); i += seEntryBytes {
+			if le.Uint64(part[i:])>>60 > seAllocated {
+				unknown++
+			}
+		}
+		if unknown > max(len(part)/seEntryBytes/4, 2) {
+			return layer.Damaged(s.file, at, "the grain table is overwritten")
+		}
+	}
+	return nil
 }
 
 // decodeGrain returns an entry's kind, and a stored grain's index in the grain area.

@@ -42,6 +42,9 @@ type sparse struct {
 	surveyMu sync.Mutex
 	surveyed atomic.Pointer[survey]
 
+	agreedOnce sync.Once
+	agreed     grainSet
+
 	unclean    bool  // the flag on disk
 	next       int64 // where the next grain or table goes, in bytes
 	freeSector int64 // as a COWD header has it
@@ -64,12 +67,16 @@ func openHosted(f hostfs.File, env *layer.Env) (sparseMapper, error) {
 		case err != nil:
 			lostFooter = err
 		case footer != nil:
+			if marked := markedDirectory(f, footer, at); marked != 0 && marked != footer.GDOffset {
+				env.Warn(layer.ErrorAt(f, at, "the footer misplaces the grain directory; the one after the directory marker is used"))
+				footer.GDOffset = marked
+			}
 			h = footer
 			metadata = append(metadata, layer.Span{Start: at, End: at + sector})
 		}
 	}
 	s := &sparse{
-		geometry: geometry{bytesOf(h.Capacity), bytesOf(h.GrainSize), int64(h.NumGTEsPerGT)},
+		geometry: h.geometry(),
 		file:     f, env: env,
 		zeroed: h.Flags&flagZeroedGrain != 0, overhead: bytesOf(h.OverHead), unclean: h.UncleanShutdown != 0,
 	}
@@ -77,8 +84,9 @@ func openHosted(f hostfs.File, env *layer.Env) (sparseMapper, error) {
 		return nil, err
 	}
 	if h.DescriptorOffset != 0 {
-		start := bytesOf(h.DescriptorOffset)
-		metadata = append(metadata, layer.Span{Start: start, End: start + bytesOf(h.DescriptorSize)})
+		// A check walks over all metadata, so it must not be larger than the file.
+		start := min(bytesOf(h.DescriptorOffset), f.Size())
+		metadata = append(metadata, layer.Span{Start: start, End: min(start+bytesOf(h.DescriptorSize), f.Size())})
 	}
 	if compressed {
 		s.stream = &stream{geometry: s.geometry, file: f, markers: h.Flags&flagMarkers != 0, owner: layer.NewOwner()}
@@ -175,7 +183,7 @@ func (s *sparse) Map(off, length int64) layer.Run {
 	if at.kind != layer.Stored {
 		return layer.Run{Kind: at.kind, Length: upTo(at.count), Err: at.err}
 	}
-	if spanned > 2 && inTable == 0 {
+	if spanned > 2 && inTable == 0 && !s.checksMarkers() {
 		if empty := s.emptyTables(table, min(spanned, maxSkippedTables)); empty > 0 {
 			return layer.Run{Kind: layer.Absent, Length: upTo(empty)}
 		}

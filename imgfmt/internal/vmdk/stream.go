@@ -29,6 +29,20 @@ type marker struct {
 
 func parseMarker(b []byte) marker { return marker{le.Uint64(b), le.Uint32(b[8:]), le.Uint32(b[12:])} }
 
+// readMarker takes what cannot be read for the end of the stream.
+func readMarker(f hostfs.File, off int64) marker {
+	var b [16]byte
+	if layer.Read(f, b[:], off) != nil {
+		return marker{}
+	}
+	return parseMarker(b[:])
+}
+
+// next returns the offset of the marker that follows a grain's marker at off.
+func (m marker) next(off int64) int64 {
+	return off + layer.RoundUp(grainMarkerBytes+int64(m.size), sector)
+}
+
 // readFooter returns the footer and its offset, or nil where the header h needs none.
 func readFooter(f hostfs.File, h *hostedHeader) (*hostedHeader, int64, error) {
 	needed := h.GDOffset == directoryAtEnd || h.GDOffset == 0
@@ -49,7 +63,7 @@ func readFooter(f hostfs.File, h *hostedHeader) (*hostedHeader, int64, error) {
 				break
 			}
 			footer, err := readHostedHeader(f, at)
-			if err == nil && (footer.Flags^h.Flags)&(flagCompressed|flagMarkers) == 0 {
+			if err == nil && footer.repeats(h) {
 				return footer, at, nil
 			}
 		}
@@ -59,6 +73,27 @@ func readFooter(f hostfs.File, h *hostedHeader) (*hostedHeader, int64, error) {
 	}
 	return nil, 0, layer.ErrorAt(f, f.Size(), "the stream has no footer, so it is truncated or damaged").
 		Advise("download it again, or pass --salvage to rebuild it from its markers")
+}
+
+// repeats reports whether a footer reads the tables as the header would. If
+// they differ, one is damaged, and nothing says which.
+func (h *hostedHeader) repeats(header *hostedHeader) bool {
+	return (h.Flags^header.Flags)&(flagCompressed|flagMarkers) == 0 && h.GrainSize == header.GrainSize && h.NumGTEsPerGT == header.NumGTEsPerGT
+}
+
+// markedDirectory returns the sector of the directory that, with its marker,
+// comes just before the footer at footerAt, or 0 if none does.
+func markedDirectory(f hostfs.File, footer *hostedHeader, footerAt int64) uint64 {
+	g := footer.geometry()
+	if g.validate(f, maxCompressedGrainBytes) != nil {
+		return 0
+	}
+	size := layer.RoundUp(g.tables()*entryBytes, sector)
+	at := footerAt - sector - size
+	if readMarker(f, at-sector) != (marker{value: uint64(size / sector), kind: markerDirectory}) {
+		return 0
+	}
+	return uint64(at / sector)
 }
 
 // stream inflates the grains of a compressed extent.
@@ -71,6 +106,17 @@ type stream struct {
 
 // maxPacked is more than deflate needs for a grain, however badly it compresses.
 func (s *stream) maxPacked() int64 { return 2*s.grainBytes + 2*sector }
+
+// grainOf returns the number of the grain that m marks, or -1 if it marks none.
+func (s *stream) grainOf(m marker) int64 {
+	// In a grain's marker, the place of the type holds the start of the zlib stream.
+	method, flags := m.kind&0xff, m.kind>>8&0xff
+	start := bytesOf(m.value)
+	if m.size == 0 || int64(m.size) >= s.maxPacked() || start >= s.capacity || start%s.grainBytes != 0 || method&0x0f != 8 || (method<<8|flags)%31 != 0 {
+		return -1
+	}
+	return start / s.grainBytes
+}
 
 // run returns the run from off in the extent, whose grain is at in the file.
 func (s *stream) run(off, length, at, packed int64) layer.Run {
