@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -40,7 +41,8 @@ func (o *opener) pushAncestors() error {
 			err = o.push(parent, false)
 		}
 		if err != nil {
-			if !o.Salvage || errors.Is(err, fs.ErrPermission) {
+			// Neither says that the parent is lost.
+			if !o.Salvage || errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EMFILE) {
 				return err
 			}
 			d.orphaned = err

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 
 	"golang.org/x/text/unicode/norm"
 
@@ -42,6 +43,8 @@ func hostError(path string, err error) *Error {
 		e.Advice = "an image and its extents must be files"
 	case errors.Is(err, fs.ErrPermission):
 		e.Advice = "run as a user who may open it"
+	case errors.Is(err, syscall.EMFILE):
+		e.Advice = "each layer keeps one open, so raise the limit with ulimit -n"
 	}
 	return e
 }
