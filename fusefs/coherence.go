@@ -39,23 +39,14 @@ type staleRange struct {
 	off, length int64
 }
 
-// changed drops a range that was written through f from every cache that covers
-// it. It calls yield before it waits for the kernel.
-//
-// The write-back of a mapping leaves its own file's pages alone, and does not
-// wait: two such writes could each wait for the other's pages. The next fsync,
-// msync or close does.
-func (fs *fileSystem) changed(f *rawFile, off, length int64, writeBack bool, yield func()) {
-	c := &fs.coherent
-	fs.generation.Add(1)
-	c.written.Store(time.Now().UnixNano())
+// overlaps returns where the files that pass a test may have cached a range of f.
+func (c *coherence) overlaps(f *rawFile, off, length int64, test func(*rawFile) bool) (stale []staleRange) {
 	watched := c.watched.Load()
 	if watched == nil {
-		return
+		return nil
 	}
-	var stale []staleRange
 	for _, other := range *watched {
-		if writeBack && other == f {
+		if !test(other) {
 			continue
 		}
 		for piece := range f.volume.Pieces(off, length) {
@@ -64,19 +55,44 @@ func (fs *fileSystem) changed(f *rawFile, off, length int64, writeBack bool, yie
 			}
 		}
 	}
-	invalidate := func() {
-		for _, r := range stale {
-			fs.channel.Invalidate(r.node, r.off, r.length)
+	return stale
+}
+
+func (fs *fileSystem) invalidate(stale []staleRange) {
+	for _, r := range stale {
+		fs.channel.Invalidate(r.node, r.off, r.length)
+	}
+}
+
+// change has apply alter a range of f, and drops that range from every cache that
+// covers it. It calls yield before it waits for the kernel.
+//
+// The write-back of a mapping leaves its own file's pages alone, and does not
+// wait: two such writes could each wait for the other's pages. The next fsync,
+// msync or close does.
+func (fs *fileSystem) change(f *rawFile, off, length int64, writeBack bool, yield func(), apply func() error) error {
+	c := &fs.coherent
+	drop := func(stale []staleRange) {
+		if len(stale) > 0 {
+			yield()
+			fs.channel.Await(func() { fs.invalidate(stale) })
 		}
 	}
-	switch {
-	case len(stale) == 0:
-	case writeBack:
-		c.background(invalidate)
-	default:
-		yield()
-		invalidate()
+	if !writeBack {
+		// Dropping a mapping's dirty page writes it back, which afterwards would
+		// undo the change. The kernel sees to f's own pages.
+		drop(c.overlaps(f, off, length, func(other *rawFile) bool { return other != f && other.writers.Load() > 0 }))
 	}
+	err := apply() // even if it fails, it may have changed some of the range
+	fs.generation.Add(1)
+	c.written.Store(time.Now().UnixNano())
+	stale := c.overlaps(f, off, length, func(other *rawFile) bool { return other != f || !writeBack })
+	if !writeBack {
+		drop(stale)
+	} else if len(stale) > 0 {
+		c.background(func() { fs.invalidate(stale) })
+	}
+	return err
 }
 
 func (c *coherence) background(work func()) {

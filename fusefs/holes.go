@@ -90,11 +90,14 @@ func (f *rawFile) allocated(count bool) (bytes int64, exact bool) {
 		}
 		u.mu.Lock()
 	}
-	if !u.known {
-		// Less than the size, so that cp still looks for holes.
-		return max(f.volume.Size-blockBytes, 0), false
+	if current() {
+		return u.bytes, true
 	}
-	return u.bytes, current()
+	if bytes = u.bytes; !u.known {
+		bytes = f.volume.Size - blockBytes // less than the size, so that cp still looks for holes
+	}
+	// tar takes a file with no blocks for one hole, and does not read it.
+	return max(bytes, 1), false
 }
 
 func (f *rawFile) count(generation uint64) {

@@ -31,6 +31,8 @@ type rawFile struct {
 	changing bool
 	// cached says that the kernel may hold pages of it.
 	cached atomic.Bool
+	// writers counts the handles through which those pages may be made dirty.
+	writers atomic.Int32
 
 	backing func() int32 // the kernel's number for passthrough, or 0
 	usage   usage
@@ -81,6 +83,7 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		// Past the kernel's cache, which saves a copy. Such a write also holds
 		// no page locks, so it can invalidate other files without a deadlock.
 		out.Fh, out.OpenFlags = writeHandle, fuse.FOPEN_DIRECT_IO|fuse.FOPEN_KEEP_CACHE
+		f.writers.Add(1)
 	case f.backing() != 0:
 		out.BackingID, out.OpenFlags = f.backing(), fuse.FOPEN_PASSTHROUGH|fuse.FOPEN_NOFLUSH
 	default:
@@ -121,9 +124,10 @@ func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Reque
 		return
 	}
 	data = data[:min(int64(len(data)), f.volume.Size-off)]
-	_, err := f.volume.WriteAt(data, off)
-	// Even a failed write may have changed some of the range.
-	fs.changed(f, off, int64(len(data)), in.WriteFlags&fuse.WRITE_CACHE != 0, r.Yield)
+	err := fs.change(f, off, int64(len(data)), in.WriteFlags&fuse.WRITE_CACHE != 0, r.Yield, func() error {
+		_, err := f.volume.WriteAt(data, off)
+		return err
+	})
 	if err != nil {
 		r.Fail(fs.status(err))
 		return
@@ -139,9 +143,7 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 	case in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && length > f.volume.Size-off:
 		return fuse.EINVAL
 	}
-	err := f.volume.Discard(off, length)
-	fs.changed(f, off, length, false, func() {})
-	return fs.status(err)
+	return fs.status(fs.change(f, off, length, false, func() {}, func() error { return f.volume.Discard(off, length) }))
 }
 
 func (fs *fileSystem) sync(id uint64) fuse.Status {
@@ -149,7 +151,7 @@ func (fs *fileSystem) sync(id uint64) fuse.Status {
 	if !ok {
 		return fuse.OK
 	}
-	fs.coherent.settle()
+	fs.channel.Await(fs.coherent.settle)
 	return fs.status(f.volume.Sync())
 }
 
@@ -166,10 +168,12 @@ func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 }
 
 // Release commits too, for a mapping or a loop device that outlived its close.
+// It must not settle: it holds one of the places that read-ahead waits for.
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if _, isRaw := fs.node(in.NodeId).(*rawFile); !isRaw {
+	if f, isRaw := fs.node(in.NodeId).(*rawFile); !isRaw {
 		fs.handles.remove(in.Fh)
 	} else if in.Fh == writeHandle {
-		fs.sync(in.NodeId)
+		f.writers.Add(-1)
+		fs.status(f.volume.Sync())
 	}
 }

@@ -8,6 +8,7 @@ package daemon
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -66,7 +67,7 @@ func Start() (*Child, error) {
 	}
 	child := &Child{cmd}
 	defer child.forwardSignals()()
-	if n, _ := readEnd.Read(make([]byte, 1)); n == 1 {
+	if said, _ := io.ReadAll(readEnd); len(said) > 0 {
 		return child, nil
 	}
 	if err := child.wait(); err != nil {
@@ -126,17 +127,24 @@ func (c *Child) Wait() error {
 }
 
 // Ready lets the parent go on. With detach, it first lets go of the caller's
-// output. It fails if the parent has gone.
+// output, and then of its folder. It fails if the parent has gone.
 func Ready(detach bool) error {
 	if detach {
 		null, err := unix.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(unix.Dup3(null, unix.Stdout, 0), unix.Dup3(null, unix.Stderr, 0), unix.Close(null), os.Chdir("/")); err != nil {
+		if err := errors.Join(unix.Dup3(null, unix.Stdout, 0), unix.Dup3(null, unix.Stderr, 0), unix.Close(null)); err != nil {
 			return err
 		}
 	}
-	_, err := ready.Write([]byte{1})
-	return errors.Join(err, ready.Close())
+	defer func() { _ = ready.Close() }()
+	if _, err := ready.Write([]byte{1}); err != nil {
+		return err
+	}
+	// Only now, as a mount that fails removes what it made by relative paths.
+	if detach {
+		_ = os.Chdir("/")
+	}
+	return nil
 }

@@ -51,6 +51,7 @@ type Channel struct {
 	// turn passes the right to read the device to a worker that is waiting for it.
 	turn    chan struct{}
 	workers atomic.Int32
+	waiting atomic.Int32 // workers inside Await
 	pace    pace         // belongs to the worker whose turn it is
 	wary    atomic.Int32 // small requests still to be treated as slow
 
@@ -58,7 +59,8 @@ type Channel struct {
 	stop    int
 	ending  atomic.Bool
 	running sync.WaitGroup
-	// closing keeps fd from being closed under a notification.
+	// closing keeps the workers from ending, and fd from being closed, under a
+	// notification.
 	closing sync.RWMutex
 	done    chan struct{}
 }
@@ -67,10 +69,16 @@ type Channel struct {
 // wrong in the background.
 func Mount(dir string, handler Handler, opts MountOptions, report func(error)) (*Channel, error) {
 	c := &Channel{handler: handler, report: report, turn: make(chan struct{}), done: make(chan struct{})}
+	capabilities := uint64(fuse.CAP_DIRECT_IO_ALLOW_MMAP)
+	// Asynchronous writes share maxBackground with read-ahead. They could take
+	// every place, and each wait in Invalidate for a read that finds none.
+	if opts.ReadOnly {
+		capabilities |= fuse.CAP_ASYNC_DIO
+	}
 	c.protocol = fuse.NewProtocolServer(handler, &fuse.MountOptions{
 		Name: Subtype, MaxWrite: maxWriteBytes, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
 		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
-		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_ASYNC_DIO,
+		ExtraCapabilities: capabilities,
 		Logger:            log.New(io.Discard, "", 0), // it tells of each request that is not implemented
 		PanicHandler:      c.recovered,
 	})
@@ -95,7 +103,7 @@ func (c *Channel) recovered(cause any) fuse.Status {
 func (c *Channel) Serve(dir string) error {
 	err := unix.SetNonblock(c.fd, true)
 	if err == nil {
-		c.startWorker()
+		c.startWorker(true)
 	}
 	go func() {
 		c.running.Wait()
@@ -142,10 +150,11 @@ func (c *Channel) Done() <-chan struct{} { return c.done }
 
 // Abort ends the connection although the file system is in use, and waits for that.
 func (c *Channel) Abort() {
-	c.closing.RLock()
+	// A notification under way may be waiting, unkillably, for a READ to be served.
+	c.closing.Lock()
 	c.ending.Store(true)
 	_, _ = unix.Write(c.stop, []byte{1, 0, 0, 0, 0, 0, 0, 1})
-	c.closing.RUnlock()
+	c.closing.Unlock()
 	<-c.done
 }
 
@@ -163,18 +172,21 @@ func notify[Body any](c *Channel, code fuse.Status, body Body, data []byte) {
 	n.Length, n.Status = uint32(len(bytesOf(&n))+len(data)), -int32(code)
 	c.closing.RLock()
 	defer c.closing.RUnlock()
+	if c.ending.Load() {
+		return
+	}
 	// It fails if the kernel has forgotten the node, or the whole mount.
 	_, _ = unix.Writev(c.fd, [][]byte{bytesOf(&n), data})
 }
 
 // Invalidate drops a range of a file from the kernel's cache. It waits for the
-// reads and the write-back of that range, so a handler must Yield first.
+// reads and the write-back of that range, so a handler must Yield and Await it.
 func (c *Channel) Invalidate(node uint64, off, length int64) {
 	notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: node, Off: off, Length: length}, nil)
 }
 
 // Store puts data in the kernel's cache of a file. It waits for the reads of
-// that range, so a handler must reply and Yield first.
+// that range, so a handler must reply, Yield and Await it.
 func (c *Channel) Store(node uint64, off int64, data []byte) {
 	notify(c, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: node, Offset: uint64(off), Size: uint32(len(data))}, data)
 }

@@ -73,10 +73,6 @@ func (r *Request) Written(size int) {
 
 func (r *Request) send(reply []byte) {
 	_, err := unix.Write(r.channel.fd, reply)
-	r.sent(err)
-}
-
-func (r *Request) sent(err error) {
 	r.replied = true
 	// The request may have been withdrawn, or the mount be gone.
 	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {

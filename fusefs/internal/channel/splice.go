@@ -18,7 +18,7 @@ type Lender interface {
 }
 
 // Splice answers a READ with a range of from, without copying it through this
-// process. If it returns false, nothing was sent.
+// process. If it returns false, the request is still to be answered.
 func (r *Request) Splice(from Lender, off, length int64) bool {
 	p := &r.pipe
 	if p.unavailable {
@@ -27,15 +27,14 @@ func (r *Request) Splice(from Lender, off, length int64) bool {
 	p.header, p.loaded = r.header(fuse.OK, int(length)), 0
 	total := int64(outHeaderBytes) + length
 	err := from.Borrow(off, length, p.fill)
-	whole := err == nil && p.loaded == total
-	if whole {
+	if err == nil && p.loaded == total {
 		_, err = unix.Splice(p.ends[0], nil, r.channel.fd, nil, int(total), 0)
-		r.sent(err)
+		r.replied = err == nil
 	}
-	if p.loaded > 0 && (!whole || err != nil) {
+	if p.loaded > 0 && !r.replied {
 		p.drain(r.Buffer(pipeBytes))
 	}
-	return whole
+	return r.replied
 }
 
 // pipe gathers one reply.

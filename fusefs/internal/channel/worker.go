@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	opRead  = 15
-	opWrite = 16
+	opRead      = 15
+	opWrite     = 16
+	opInterrupt = 36
 
 	pageBytes = 4096
 
@@ -40,16 +41,18 @@ type pace struct {
 // Workers take turns to read the device. One that gets a large or slow request
 // passes the turn on first, so reads run in parallel. One that gets a small
 // request keeps the turn, since waking a thread costs more than the work.
-func (c *Channel) startWorker() {
+func (c *Channel) startWorker(hasTurn bool) {
 	c.workers.Add(1)
 	c.running.Go(func() {
 		r, err := newRequest(c)
 		if err != nil {
-			c.end(err)
+			if hasTurn {
+				c.end(err)
+			}
 			return
 		}
 		defer r.free()
-		for r.hasTurn = true; ; r.hasTurn = true {
+		for r.hasTurn = hasTurn; ; r.hasTurn = true {
 			for r.hasTurn {
 				if err := r.receive(); err != nil {
 					c.end(err)
@@ -84,11 +87,21 @@ func (r *Request) Yield() {
 	case c.turn <- struct{}{}:
 	default:
 		if c.workers.Load() < maxWorkers {
-			c.startWorker()
+			c.startWorker(true)
 		} else {
 			c.turn <- struct{}{}
 		}
 	}
+}
+
+// Await runs wait, which may wait for other requests, for a handler that does not
+// have the turn. However many do so, two workers are left to pass it between them.
+func (c *Channel) Await(wait func()) {
+	defer c.waiting.Add(-1)
+	for needed := c.waiting.Add(1) + 2; c.workers.Load() < needed; {
+		c.startWorker(false)
+	}
+	wait()
 }
 
 // receive waits for a request.
@@ -133,6 +146,12 @@ func (r *Request) receive() error {
 func (r *Request) serve() {
 	c, header := r.channel, (*fuse.InHeader)(unsafe.Pointer(&r.in[0]))
 	r.unique, r.replied = header.Unique, false
+	if header.Opcode == opInterrupt {
+		// No request can be cancelled, and this stops the kernel from asking. go-fuse
+		// knows of no READ or WRITE, and would have it ask again without pause.
+		r.Fail(fuse.ENOSYS)
+		return
+	}
 	if header.Opcode != opRead && header.Opcode != opWrite {
 		r.Yield()
 		r.dispatch()
