@@ -1,0 +1,83 @@
+PREFIX ?= /usr/local
+# mount(8) looks for its helpers in /sbin only.
+SBINDIR ?= $(PREFIX)/sbin
+DIST ?= dist
+FUZZTIME ?= 2m
+BENCHFLAGS ?= -docs docs
+
+# The latest tag, or 0.0.0, with the commits since: a form that dpkg and rpm both order.
+VERSION ?= $(shell scripts/version)
+GO_BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
+GOLANGCI_LINT = go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+
+# Debian packages. The tests judge diskfuse by these tools.
+DEMO_PACKAGES = fuse3 fdisk e2fsprogs fuse2fs
+BENCH_PACKAGES = fuse3 e2fsprogs fio qemu-utils qemu-system-common libvmdk-utils libvhdi-utils
+TEST_PACKAGES = $(DEMO_PACKAGES) gcc libc6-dev git fio qemu-utils 7zip xz-utils util-linux mount gdisk lvm2 \
+	sleuthkit xfsprogs btrfs-progs ntfs-3g exfat-fuse exfatprogs dosfstools mtools cryptsetup-bin \
+	f2fs-tools squashfs-tools genisoimage erofs-utils apfsprogs rpm groff-base
+
+# An ordinary user's PATH lacks mkfs and sfdisk.
+export PATH := $(PATH):/usr/sbin:/sbin
+
+.PHONY: build demo test lint fuzz bench dist install uninstall clean
+
+build:
+	$(GO_BUILD) -o bin/diskfuse ./cmd/diskfuse
+
+demo: build
+	@scripts/need $(DEMO_PACKAGES)
+	@scripts/demo bin/diskfuse
+
+# The race detector allocates, so the tests of allocation run again without it.
+test:
+	@scripts/need $(TEST_PACKAGES)
+	go test -race -timeout 40m ./...
+	go test -run Alloc ./imgfmt/...
+
+lint:
+	@unformatted=$$(gofmt -l .) && [ -z "$$unformatted" ] || { echo "gofmt would change: $$unformatted"; exit 1; }
+	go vet ./...
+	GOARCH=arm64 go vet ./...
+	$(GOLANGCI_LINT) run ./...
+
+fuzz:
+	@scripts/fuzz $(FUZZTIME)
+
+bench: build
+	@scripts/need $(BENCH_PACKAGES)
+	go run ./internal/bench -diskfuse bin/diskfuse $(BENCHFLAGS)
+
+dist:
+	mkdir -p '$(DIST)'
+	rm -f '$(DIST)'/diskfuse* '$(DIST)'/SHA256SUMS
+	gzip -9n < packaging/diskfuse.1 > '$(DIST)/diskfuse.1.gz'
+	set -e; for arch in amd64 arm64; do \
+		GOOS=linux GOARCH=$$arch $(GO_BUILD) -o '$(DIST)'/diskfuse-linux-$$arch ./cmd/diskfuse; \
+		for packager in deb rpm; do \
+			ARCH=$$arch VERSION='$(VERSION)' DIST='$(DIST)' \
+				$(NFPM) package -f packaging/nfpm.yaml -p $$packager -t '$(DIST)'; \
+		done; \
+	done
+	rm '$(DIST)/diskfuse.1.gz'
+	cd '$(DIST)' && sha256sum diskfuse* > SHA256SUMS
+
+SHARE = $(DESTDIR)$(PREFIX)/share
+
+install: build
+	install -Dm755 bin/diskfuse '$(DESTDIR)$(PREFIX)/bin/diskfuse'
+	install -Dm644 packaging/diskfuse.1 '$(SHARE)/man/man1/diskfuse.1'
+	install -Dm644 packaging/diskfuse.bash '$(SHARE)/bash-completion/completions/diskfuse'
+	install -Dm644 packaging/diskfuse.zsh '$(SHARE)/zsh/site-functions/_diskfuse'
+	install -Dm644 packaging/diskfuse.fish '$(SHARE)/fish/vendor_completions.d/diskfuse.fish'
+	install -d '$(DESTDIR)$(SBINDIR)'
+	ln -sf '$(PREFIX)/bin/diskfuse' '$(DESTDIR)$(SBINDIR)/mount.diskfuse'
+
+uninstall:
+	rm -f '$(DESTDIR)$(PREFIX)/bin/diskfuse' '$(DESTDIR)$(SBINDIR)/mount.diskfuse' '$(SHARE)/man/man1/diskfuse.1' \
+		'$(SHARE)/bash-completion/completions/diskfuse' '$(SHARE)/zsh/site-functions/_diskfuse' \
+		'$(SHARE)/fish/vendor_completions.d/diskfuse.fish'
+
+clean:
+	rm -rf bin dist
