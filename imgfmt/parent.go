@@ -297,13 +297,22 @@ func (s *parentSearch) findByIdentity() (string, error) {
 	case len(found) > 1:
 		return "", s.ambiguous(found)
 	// It may be the machine's other disk, or the layer below a missing one.
-	case len(found) == 1 && s.commonID() && s.wanted.Fingerprint == "":
+	case len(found) == 1 && s.commonID() && s.wanted.Fingerprint == "" && !s.wasRenamed(found[0]):
 		s.refuse(layer.Errorf(s.child.source.String(), "its parent %sis missing; %s has its %s, %s, but so have many disks",
 			s.recordedName(), found[0], s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value).
 			Advise("if that is the parent, pass --parent " + shellWord(found[0])).Wrap(os.ErrNotExist))
 		return "", nil
 	}
 	return strings.Join(found, ""), nil
+}
+
+// wasRenamed reports whether a VMDK once had the name that the child records.
+// Its descriptor still calls its extents after that name.
+func (s *parentSearch) wasRenamed(path string) bool {
+	p := s.examine(path)
+	return slices.ContainsFunc(slices.Concat(p.Self, p.Extents), func(extent string) bool {
+		return s.hasHintedName(extentName.ReplaceAllString(baseNames(extent)[0], ".vmdk"))
+	})
 }
 
 // take reports a parent that is not simply where the child says.

@@ -199,6 +199,14 @@ func TestCasesSharedCID(t *testing.T) {
 			s.remove("vm/base.vmdk")
 			s.refuses("@vm/top.vmdk", "base.vmdk is missing", "so have many disks")
 		},
+		"a renamed base whose descriptor shows its old name": func(s scene) {
+			chain(s)
+			s.remove("vm/base.vmdk")
+			self := testimg.ExtentLine{Sectors: len(baseDisk) / 512, Type: "SPARSE", File: "base.vmdk"}
+			d := &testimg.Descriptor{CID: commonCID, Extents: []testimg.ExtentLine{self}}
+			testimg.Hosted{Data: baseDisk, Descriptor: d}.Build().Write(s, s.path("vm/renamed.vmdk"))
+			s.opens("@vm/top.vmdk", topDisk, "renamed.vmdk")
+		},
 		"--parent for the base skips no link": func(s scene) {
 			chain(s)
 			s.move("vm/base.vmdk", "far/renamed.vmdk")
