@@ -63,6 +63,9 @@ func main() {
 
 func run(args []string) error {
 	app := newApp()
+	if len(args) > 1 && (args[0] == "help" || args[0] == "--help" || args[0] == "-h") && args[1] != "help" && app.Command(args[1]) == nil {
+		return usageError{problem: fmt.Sprintf("there is no command %q", args[1])}
+	}
 	return app.Run(append([]string{app.Name}, flagsFirst(app, args)...))
 }
 
