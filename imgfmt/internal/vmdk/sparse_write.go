@@ -144,7 +144,7 @@ func (s *sparse) setDirectories(table int64, entries [2]uint64) error {
 func (s *sparse) Pending() int64 { return s.grains.Dirty() * s.perTable * entryBytes }
 
 func (s *sparse) Commit() error {
-	if s.cowd && s.grains.Dirty() > 0 && s.next > s.freeSector*sector {
+	if s.cowd && s.grains.Dirty()+s.dirs[0].Dirty() > 0 && s.next > s.freeSector*sector {
 		// freeSector must lie within the file, and past all that tables point to.
 		if err := s.file.Sync(); err != nil {
 			return err
