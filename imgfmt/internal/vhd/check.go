@@ -29,6 +29,10 @@ func (d *sparse) Check(c *layer.Checker) {
 		}
 		block += count
 	}
+	// What the last block has past the disk's end is no leak, though some writers leave it out.
+	if at, _, _ := d.findBlock(d.info.Size/d.blockBytes, 1); at != 0 {
+		space.Claim(at, d.bitmapBytes+d.blockBytes)
+	}
 	for _, span := range d.metadata {
 		space.Claim(span.Start, span.End-span.Start)
 		used = max(used, layer.RoundUp(span.End, sector))
