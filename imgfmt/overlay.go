@@ -47,7 +47,7 @@ func (o *opener) addOverlay() (err error) {
 		return layer.Errorf(path, "it exists, and cannot be used as an overlay (%v)", withoutAdvice(p.err)).Advise("choose a new name").Wrap(p.err)
 	case p.Parent == nil || p.format != VMDK && p.format != VHD:
 		return layer.Errorf(path, "it exists, and is not an overlay of %s", top.source).Advise("choose a new name")
-	case p.Parent.Foreign != foreignFormat(top):
+	case p.Parent.Foreign != foreignFormat(top) || p.Parent.Member != top.source.member:
 		return layer.Errorf(path, "this overlay does not belong to %s", top.source).Advise(adviceOtherOverlay)
 	case p.Parent.Foreign == "" && !fits(p.Parent, &top.Info().Identity):
 		return mismatch(src, p.Parent, top.source.String(), &top.Info().Identity).Advise("this overlay does not belong to it: " + adviceOtherOverlay)
