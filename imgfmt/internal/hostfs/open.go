@@ -100,7 +100,7 @@ func openQuietly(path string, flags int) (int, error) {
 		return fd, err
 	})
 	if errors.Is(err, unix.ENOSYS) || errors.Is(err, unix.EPERM) { // an old kernel, or a filter
-		if fd, err = unix.Open(path, flags|unix.O_NOATIME, 0); err == unix.EPERM {
+		if fd, err = unix.Open(path, flags|unix.O_NOATIME, 0); errors.Is(err, unix.EPERM) {
 			fd, err = unix.Open(path, flags, 0)
 		}
 	}

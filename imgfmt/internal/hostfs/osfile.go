@@ -88,7 +88,7 @@ func (f *OSFile) NextData(off int64) (start, end int64) {
 	}
 	defer f.release()
 	start, err = unix.Seek(fd, off, unix.SEEK_DATA)
-	if err == unix.ENXIO { // no more data, unless someone has cut the file short
+	if errors.Is(err, unix.ENXIO) { // no more data, unless someone has cut the file short
 		if start, err = unix.Seek(fd, 0, io.SeekEnd); err == nil {
 			return max(off, min(start, size)), math.MaxInt64
 		}
@@ -154,21 +154,24 @@ func (f *OSFile) WriteAt(p []byte, off int64) (int, error) {
 	return done, err
 }
 
+// WriteDurably leaves a clean file clean, so that its descriptor can still be taken.
 func (f *OSFile) WriteDurably(p []byte, off int64) error {
-	var n int
-	err := f.change("write", func(fd int) (err error) {
-		n, err = unix.Pwritev2(fd, [][]byte{p}, off, unix.RWF_DSYNC)
-		return err
-	})
+	fd, err := f.acquire()
+	if err != nil {
+		return f.failed("open", err)
+	}
+	n, err := retry(func() (int, error) { return unix.Pwritev2(fd, [][]byte{p}, off, unix.RWF_DSYNC) })
+	f.release()
 	if err == nil && n == len(p) {
 		f.grewTo(off + int64(n))
 		return nil
 	}
-	if err != nil && !errors.Is(err, errors.ErrUnsupported) {
+	if err = f.failed("write", err); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		// The call includes a sync, and may have consumed the error of an
-		// earlier write. A full disk, though, is found before anything is
+		// earlier write. A lack of room, though, is found before anything is
 		// cached, and then a plain write fails too.
-		if _, again := f.WriteAt(p, off); again == nil || !errors.Is(err, unix.ENOSPC) {
+		noRoom := errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, unix.EFBIG)
+		if _, again := f.WriteAt(p, off); again == nil || !noRoom {
 			f.lost.CompareAndSwap(nil, &err)
 		}
 		return err
@@ -212,21 +215,34 @@ func (f *OSFile) Reserve(off, length int64) error {
 
 // Sync is not called concurrently with itself.
 func (f *OSFile) Sync() error {
-	if lost := f.lost.Load(); lost != nil {
-		return *lost
-	}
-	if !f.dirty.Load() {
-		return nil
+	// The pool may be in the midst of a flush, which holds the write lock.
+	f.mu.RLock()
+	dirty := f.dirty.Load()
+	f.mu.RUnlock()
+	if err := f.lostError(); err != nil || !dirty {
+		return err
 	}
 	fd, err := f.acquire()
 	if err != nil {
 		return f.failed("open", err)
 	}
 	defer f.release()
+	f.flush(fd)
+	return f.lostError()
+}
+
+// flush syncs through fd, and remembers a failure.
+func (f *OSFile) flush(fd int) {
 	f.dirty.Store(false)
-	if _, err = retry(func() (int, error) { return 0, unix.Fdatasync(fd) }); err != nil {
+	if _, err := retry(func() (int, error) { return 0, unix.Fdatasync(fd) }); err != nil {
 		err = f.failed("sync", err)
 		f.lost.CompareAndSwap(nil, &err)
 	}
-	return err
+}
+
+func (f *OSFile) lostError() error {
+	if lost := f.lost.Load(); lost != nil {
+		return *lost
+	}
+	return nil
 }

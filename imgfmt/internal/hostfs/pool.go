@@ -60,11 +60,13 @@ func (f *OSFile) reopen() error {
 
 	pool.Lock()
 	defer pool.Unlock()
-	// Second chance: a file in recent use is passed over once.
-	for tries := 2 * len(pool.files); tries > 0 && len(pool.files) >= poolLimit(); tries-- {
+	// Second chance: a file in recent use is passed over once. Only a third
+	// round, which means that all have unsynced changes, may cost a sync.
+	round := len(pool.files)
+	for tries := 0; tries < 3*round && len(pool.files) >= poolLimit(); tries++ {
 		pool.hand = (pool.hand + 1) % len(pool.files)
 		if victim := pool.files[pool.hand]; !victim.recent.Swap(false) {
-			victim.yieldFD()
+			victim.yieldFD(tries >= 2*round)
 		}
 	}
 	pool.files = append(pool.files, f)
@@ -72,13 +74,16 @@ func (f *OSFile) reopen() error {
 	return nil
 }
 
-// yieldFD closes the descriptor unless it is in use. A file with unsynced
-// changes keeps it, because write errors are reported to that descriptor.
-func (f *OSFile) yieldFD() {
+// yieldFD closes the descriptor unless it is in use. Write errors are reported
+// to that descriptor, so a file with unsynced changes keeps it or syncs first.
+func (f *OSFile) yieldFD(maySync bool) {
 	if !f.mu.TryLock() {
 		return
 	}
 	defer f.mu.Unlock()
+	if maySync && f.dirty.Load() {
+		f.flush(f.fd)
+	}
 	if !f.dirty.Load() {
 		_ = unix.Close(f.fd)
 		f.fd = -1
