@@ -23,7 +23,7 @@ func Write(path string, fill func(*os.File) error) error {
 	dir := filepath.Dir(path)
 	// A file with no name leaves nothing behind even if the process is killed.
 	temp := ""
-	f, err := os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o666)
+	f, err := openUnnamed(dir)
 	if err != nil {
 		temp = filepath.Join(dir, ".diskfuse-"+rand.Text()+".partial")
 		if f, err = os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
@@ -49,6 +49,16 @@ func Write(path string, fill func(*os.File) error) error {
 	return syncDir(dir)
 }
 
+// ownFDs is the only way to give a name to a file that has none.
+const ownFDs = "/proc/self/fd/"
+
+func openUnnamed(dir string) (*os.File, error) {
+	if _, err := os.Stat(ownFDs); err != nil { // as in a rescue chroot
+		return nil, err
+	}
+	return os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o666)
+}
+
 // Vacant returns an [fs.ErrExist] if path names anything, even a dangling link.
 func Vacant(path string) error {
 	if _, err := os.Lstat(path); err == nil {
@@ -70,7 +80,7 @@ func named(path string, err error) error {
 
 func publish(f *os.File, temp, path string) error {
 	if temp == "" {
-		self := "/proc/self/fd/" + strconv.Itoa(int(f.Fd()))
+		self := ownFDs + strconv.Itoa(int(f.Fd()))
 		return unix.Linkat(unix.AT_FDCWD, self, unix.AT_FDCWD, path, unix.AT_SYMLINK_FOLLOW)
 	}
 	err := unix.Renameat2(unix.AT_FDCWD, temp, unix.AT_FDCWD, path, unix.RENAME_NOREPLACE)
