@@ -84,7 +84,7 @@ var (
 
 func parseDescriptor(path string, raw []byte) (*descriptor, error) {
 	text, padding := toText(raw)
-	d := &descriptor{hidden: extentSign.MatchString(padding)}
+	d := &descriptor{hidden: extentSign.MatchString(strings.Trim(padding, "\x00"))}
 	text = strings.ReplaceAll(text, "\r\n", "\n")
 	number := 0
 	var problem *layer.Error
