@@ -112,12 +112,10 @@ func (c *coherence) background(work func()) {
 	}()
 }
 
-// settle waits for the invalidations that have been started.
-func (c *coherence) settle() {
+// underWay returns a channel for each invalidation that has been started, which
+// is closed when it ends.
+func (c *coherence) underWay() []chan struct{} {
 	c.mu.Lock()
-	waiting := slices.Collect(maps.Keys(c.pending))
-	c.mu.Unlock()
-	for _, done := range waiting {
-		<-done
-	}
+	defer c.mu.Unlock()
+	return slices.Collect(maps.Keys(c.pending))
 }

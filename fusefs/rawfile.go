@@ -36,6 +36,7 @@ type rawFile struct {
 
 	backing func() int32 // the kernel's number for passthrough, or 0
 	usage   usage
+	pattern readPattern
 	// dataRun is the last range that a seek found to be all data, up to a hole.
 	dataRun atomic.Pointer[[2]int64]
 }
@@ -100,12 +101,16 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 		return
 	}
 	// Only a read that bypasses the kernel's cache names a lock owner.
-	if f.changing && in.ReadFlags&fuse.READ_LOCKOWNER == 0 && !f.cached.Load() {
+	fillsCache := in.ReadFlags&fuse.READ_LOCKOWNER == 0
+	if f.changing && fillsCache && !f.cached.Load() {
 		fs.coherent.watch(f)
 	}
 	off := int64(in.Offset)
 	length := max(min(int64(in.Size), f.volume.Size-off), 0)
 	if length >= spliceBytes && r.Splice(f.volume, off, length) {
+		if fillsCache && !f.changing {
+			f.dropBehind(off, length, r)
+		}
 		return
 	}
 	// A short reply would mean the end of the file, so it is all or an error.
@@ -115,6 +120,9 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 		return
 	}
 	r.Reply(int(length))
+	if fillsCache && !f.changing {
+		f.storeGrain(off, length)
+	}
 }
 
 func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Request) {
@@ -146,29 +154,31 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 	return fs.status(fs.change(f, off, length, false, func() {}, func() error { return f.volume.Discard(off, length) }))
 }
 
-func (fs *fileSystem) sync(id uint64) fuse.Status {
+// sync calls yield before it waits for the kernel.
+func (fs *fileSystem) sync(id uint64, yield func()) fuse.Status {
 	f, ok := fs.node(id).(*rawFile)
 	if !ok {
 		return fuse.OK
 	}
-	fs.channel.Await(fs.coherent.settle)
+	for _, done := range fs.coherent.underWay() {
+		yield()
+		fs.channel.Await(func() { <-done })
+	}
 	return fs.status(f.volume.Sync())
 }
 
-func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return fs.sync(in.NodeId)
-}
+func (fs *fileSystem) ServeFsync(node uint64, r *channel.Request) { r.Fail(fs.sync(node, r.Yield)) }
 
 // Flush commits on close, because umount does not wait for the daemon.
 func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	if in.Fh != writeHandle {
 		return fuse.OK
 	}
-	return fs.sync(in.NodeId)
+	return fs.sync(in.NodeId, func() {})
 }
 
 // Release commits too, for a mapping or a loop device that outlived its close.
-// It must not settle: it holds one of the places that read-ahead waits for.
+// It must not wait for invalidations: it holds one of the places that read-ahead waits for.
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if f, isRaw := fs.node(in.NodeId).(*rawFile); !isRaw {
 		fs.handles.remove(in.Fh)

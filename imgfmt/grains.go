@@ -96,7 +96,7 @@ func (c *chain) readGrain(dst []byte, run *layer.Run) error {
 			return inflate(dst)
 		}
 		var err error
-		if view, err = c.cache.Get(g.Key, int(g.Size), inflate); err != nil {
+		if view, err = c.cache.GetGrain(g.Key, int(g.Size), inflate); err != nil {
 			return err
 		}
 	}

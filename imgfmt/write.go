@@ -73,8 +73,10 @@ type writer struct {
 	mu sync.Mutex
 	// repairs wait for the first change, so that opening alone alters nothing.
 	repairs []layer.Fault
-	timer   *time.Timer // set while there is something to commit
-	failed  error
+	changed bool // there is something to commit
+	// timer outlasts a commit, since setting one for each fsync wakes a thread.
+	timer  *time.Timer
+	failed error
 }
 
 // prepare comes before every change to the run at off.
@@ -89,7 +91,7 @@ func (w *writer) prepare(off int64) error {
 			return err
 		}
 	}
-	if w.timer == nil {
+	if w.changed = true; w.timer == nil {
 		w.timer = time.AfterFunc(commitDelay, w.commitUnasked)
 	}
 	return w.top.Prepare(off)
@@ -98,7 +100,7 @@ func (w *writer) prepare(off int64) error {
 func (w *writer) commitUnasked() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.timer != nil && w.failed == nil {
+	if w.timer = nil; w.failed == nil {
 		if err := w.commit(); err != nil {
 			w.disk.warn(err)
 		}
@@ -106,11 +108,8 @@ func (w *writer) commitUnasked() {
 }
 
 func (w *writer) commit() error {
-	if w.timer == nil {
-		return w.failed
-	}
-	w.timer.Stop()
-	if w.timer = nil; w.failed == nil {
+	if w.changed && w.failed == nil {
+		w.changed = false
 		if err := w.top.Commit(); err != nil {
 			w.failed = layer.Errorf(w.disk.links[0].source.path, "the latest writes could not be saved (%v)", err).
 				Advise("the image is valid without them: mend the host's disk, then mount it again").Wrap(err)
@@ -124,6 +123,9 @@ func (w *writer) close() error {
 	defer w.mu.Unlock()
 	if w.failed == fs.ErrClosed { //nolint:errorlint // set below, never wrapped
 		return nil
+	}
+	if w.timer != nil {
+		w.timer.Stop()
 	}
 	err := w.commit()
 	if err == nil {

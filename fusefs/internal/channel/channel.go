@@ -27,17 +27,18 @@ const (
 	maxBackground = 16
 	maxWorkers    = 24
 
-	readAheadKiB = 4096
+	readAheadKiB = 2048
 
 	ioctlBackingOpen = 0x4010e501
 )
 
-// Handler is a file system that serves READ and WRITE itself.
+// Handler is a file system that serves READ, WRITE and FSYNC itself.
 type Handler interface {
 	fuse.RawFileSystem
-	// ServeRead and ServeWrite each send one reply through r.
+	// Each of these sends one reply through r.
 	ServeRead(in *fuse.ReadIn, r *Request)
 	ServeWrite(in *fuse.WriteIn, data []byte, r *Request)
+	ServeFsync(node uint64, r *Request)
 }
 
 // Channel is a mount's connection to the kernel.
@@ -49,11 +50,12 @@ type Channel struct {
 	report   func(error)
 
 	// turn passes the right to read the device to a worker that is waiting for it.
-	turn    chan struct{}
-	workers atomic.Int32
-	waiting atomic.Int32 // workers inside Await
-	pace    pace         // belongs to the worker whose turn it is
-	wary    atomic.Int32 // small requests still to be treated as slow
+	turn     chan struct{}
+	workers  atomic.Int32
+	waiting  atomic.Int32 // workers inside Await
+	pace     pace         // belongs to the worker whose turn it is
+	unsynced int64        // bytes written since the last fsync; belongs to that worker too
+	wary     atomic.Int32 // small requests still to be treated as slow
 
 	// stop is an eventfd that interrupts the wait for a request.
 	stop    int
@@ -186,7 +188,7 @@ func (c *Channel) Invalidate(node uint64, off, length int64) {
 }
 
 // Store puts data in the kernel's cache of a file. It waits for the reads of
-// that range, so a handler must reply, Yield and Await it.
+// that range, so it is not for a handler to call.
 func (c *Channel) Store(node uint64, off int64, data []byte) {
 	notify(c, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: node, Offset: uint64(off), Size: uint32(len(data))}, data)
 }

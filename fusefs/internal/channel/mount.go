@@ -1,7 +1,7 @@
 // Package channel carries requests between the kernel and a go-fuse file system.
 //
-// go-fuse decodes and dispatches everything except READ and WRITE, which go
-// straight to a [Handler]. The loop that reads /dev/fuse is here, in place of
+// go-fuse decodes and dispatches everything except READ, WRITE and FSYNC, which
+// go straight to a [Handler]. The loop that reads /dev/fuse is here, in place of
 // go-fuse's own, for two reasons. A reply can be spliced from several ranges of
 // several files, and one that comes up short is dropped, where go-fuse would
 // send it and the kernel would take it for the end of the file. And a small

@@ -62,7 +62,7 @@ func (r *Request) header(status fuse.Status, size int) []byte {
 // Reply answers with the first size bytes of Buffer.
 func (r *Request) Reply(size int) { r.send(r.header(fuse.OK, size)[:outHeaderBytes+size]) }
 
-// Fail answers with an error.
+// Fail answers with a status alone, which for an FSYNC may be OK.
 func (r *Request) Fail(status fuse.Status) { r.send(r.header(status, 0)) }
 
 // Written answers a WRITE.

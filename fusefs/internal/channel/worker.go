@@ -13,14 +13,17 @@ import (
 const (
 	opRead      = 15
 	opWrite     = 16
+	opFsync     = 20
 	opInterrupt = 36
 
 	pageBytes = 4096
 
 	// A request of up to smallBytes is served without passing on the turn,
-	// unless one of the last few took longer than slowRequest.
-	smallBytes   = 32 << 10
-	slowRequest  = 150 * time.Microsecond
+	// unless one of the last few was slow. So is the fsync of no more than that.
+	// Changes to a disk wait for each other anyway, so they may take longer.
+	smallBytes   = 128 << 10
+	slowRead     = 150 * time.Microsecond
+	slowChange   = 2 * time.Millisecond
 	waryRequests = 8
 	// backlogRequests in a row that were already waiting show several clients.
 	backlogRequests = 4
@@ -146,23 +149,26 @@ func (r *Request) receive() error {
 func (r *Request) serve() {
 	c, header := r.channel, (*fuse.InHeader)(unsafe.Pointer(&r.in[0]))
 	r.unique, r.replied = header.Unique, false
-	if header.Opcode == opInterrupt {
+	read, write := (*fuse.ReadIn)(unsafe.Pointer(header)), (*fuse.WriteIn)(unsafe.Pointer(header))
+	small, slow := false, slowChange
+	switch header.Opcode {
+	case opInterrupt:
 		// No request can be cancelled, and this stops the kernel from asking. go-fuse
 		// knows of no READ or WRITE, and would have it ask again without pause.
 		r.Fail(fuse.ENOSYS)
 		return
+	case opRead:
+		small, slow = read.Size <= smallBytes, slowRead
+	case opWrite:
+		small = write.Size <= smallBytes
+		c.unsynced += int64(write.Size)
+	case opFsync:
+		small, c.unsynced = c.unsynced <= smallBytes, 0
 	}
-	if header.Opcode != opRead && header.Opcode != opWrite {
-		r.Yield()
-		r.dispatch()
-		return
-	}
-	// The two start alike.
-	read, write := (*fuse.ReadIn)(unsafe.Pointer(header)), (*fuse.WriteIn)(unsafe.Pointer(header))
-	small, start := read.Size <= smallBytes, time.Now()
 	if !small || c.wary.Load() > 0 || c.pace.backlog >= backlogRequests {
 		r.Yield()
 	}
+
 	defer func() {
 		if cause := recover(); cause != nil {
 			if status := c.recovered(cause); !r.replied {
@@ -170,12 +176,18 @@ func (r *Request) serve() {
 			}
 		}
 	}()
-	if header.Opcode == opRead {
+	start := time.Now()
+	switch header.Opcode {
+	case opRead:
 		c.handler.ServeRead(read, r)
-	} else {
+	case opWrite:
 		c.handler.ServeWrite(write, r.in[unsafe.Sizeof(*write):], r)
+	case opFsync:
+		c.handler.ServeFsync(header.NodeId, r)
+	default:
+		r.dispatch()
 	}
-	if small && time.Since(start) > slowRequest {
+	if small && time.Since(start) > slow {
 		c.wary.Store(waryRequests)
 	} else if small && c.wary.Load() > 0 {
 		c.wary.Add(-1)

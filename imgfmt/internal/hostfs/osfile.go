@@ -11,9 +11,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// writeBehindBytes is how much may be written in large pieces before the host
-// is told to start writing it out, so that the next sync has little left to do.
-const writeBehindBytes = 8 << 20
+const (
+	largeWriteBytes  = 128 << 10
+	writeBehindBytes = 8 << 20
+)
 
 // OSFile is a [File] on the host.
 type OSFile struct {
@@ -24,9 +25,11 @@ type OSFile struct {
 
 	size     atomic.Int64
 	streamed atomic.Int64
-	dirty    atomic.Bool
-	recent   atomic.Bool
-	lost     atomic.Pointer[error] // the first failed sync
+	// alwaysCaches says that the host has no uncached writes.
+	alwaysCaches atomic.Bool
+	dirty        atomic.Bool
+	recent       atomic.Bool
+	lost         atomic.Pointer[error] // the first failed sync
 	// known is the last range found to be data. Finding where data ends can
 	// cost the host a walk over all the file's extents.
 	known atomic.Pointer[dataRange]
@@ -134,7 +137,7 @@ func (f *OSFile) WriteAt(p []byte, off int64) (int, error) {
 	done := 0
 	err := f.change("write", func(fd int) error {
 		for done < len(p) {
-			n, err := unix.Pwrite(fd, p[done:], off+int64(done))
+			n, err := f.write(fd, p[done:], off+int64(done))
 			if err != nil {
 				return err
 			}
@@ -144,14 +147,30 @@ func (f *OSFile) WriteAt(p []byte, off int64) (int, error) {
 			done += n
 			f.grewTo(off + int64(done))
 		}
-		if len(p) >= 128<<10 && f.streamed.Add(int64(len(p))) >= writeBehindBytes {
-			f.streamed.Store(0)
-			// Starting write-out consumes no error: Sync still reports it.
-			_ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
-		}
 		return nil
 	})
 	return done, err
+}
+
+// write starts the write-out of large pieces early, so that the next sync has
+// little left to do. That consumes no error: Sync still reports it.
+func (f *OSFile) write(fd int, p []byte, off int64) (int, error) {
+	if len(p) < largeWriteBytes {
+		return unix.Pwrite(fd, p, off)
+	}
+	if !f.alwaysCaches.Load() {
+		// This also frees the pages afterwards, for the next piece to use.
+		n, err := unix.Pwritev2(fd, [][]byte{p}, off, unix.RWF_DONTCACHE)
+		if !errors.Is(err, errors.ErrUnsupported) {
+			return n, err
+		}
+		f.alwaysCaches.Store(true)
+	}
+	if f.streamed.Add(int64(len(p))) >= writeBehindBytes {
+		f.streamed.Store(0)
+		_ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
+	}
+	return unix.Pwrite(fd, p, off)
 }
 
 // WriteDurably leaves a clean file clean, so that its descriptor can still be taken.

@@ -6,8 +6,14 @@ import (
 	"github.com/diskfuse/diskfuse/cache"
 )
 
-// entryOverhead is what the cache spends on an entry besides its bytes.
-const entryOverhead = 224
+const (
+	// entryOverhead is what the cache spends on an entry besides its bytes.
+	entryOverhead = 224
+
+	maxProbationBytes = 2 << 20
+	usualGrainBytes   = 64 << 10
+	maxSeen           = 1 << 18
+)
 
 // Key names a cached page or grain.
 type Key struct {
@@ -21,18 +27,27 @@ var lastOwner atomic.Uint64
 func NewOwner() uint64 { return lastOwner.Add(1) }
 
 // Cache holds tables and inflated grains for any number of images.
+//
+// A grain that is wanted for the first time goes to a small cache of its own.
+// Most are never wanted again, and so they push no tables out, and are inflated
+// into the same few buffers and not into memory that must first be faulted in.
 type Cache struct {
-	lru    *cache.LRU[Key, *Buffer]
-	budget int64
+	lru       *cache.LRU[Key, *Buffer]
+	probation *cache.LRU[Key, *Buffer]
+	// seen remembers, by a hash, about as many grains as lru could hold.
+	seen []atomic.Uint64
+	// maxNewcomer is the largest grain of which probation holds several.
+	maxNewcomer int
 }
 
 // NewCache returns a cache of at most budget bytes.
 func NewCache(budget int64) *Cache {
-	return &Cache{lru: cache.New[Key](budget, (*Buffer).Free), budget: budget}
+	small := min(budget/8, maxProbationBytes)
+	return &Cache{
+		lru: cache.New[Key](budget-small, (*Buffer).Free), probation: cache.New[Key](small, (*Buffer).Free),
+		seen: make([]atomic.Uint64, min(max(budget/usualGrainBytes, 1), maxSeen)), maxNewcomer: int(small / 8),
+	}
 }
-
-// Budget returns the cache's limit in bytes.
-func (c *Cache) Budget() int64 { return c.budget }
 
 // View is bytes that may be read until Release.
 type View struct {
@@ -45,7 +60,20 @@ func (v View) Release() { v.ref.Release() }
 
 // Get returns the size bytes named key, which load fills on a miss.
 func (c *Cache) Get(key Key, size int, load func([]byte) error) (View, error) {
-	ref, err := c.lru.Get(key, func() (*Buffer, int64, error) {
+	return get(c.lru, key, size, load)
+}
+
+// GetGrain is Get for a grain that Peek did not find.
+func (c *Cache) GetGrain(key Key, size int, load func([]byte) error) (View, error) {
+	hash := key.Owner<<40 + uint64(key.Index)
+	if c.seen[hash%uint64(len(c.seen))].Swap(hash) == hash || size > c.maxNewcomer {
+		return get(c.lru, key, size, load)
+	}
+	return get(c.probation, key, size, load)
+}
+
+func get(lru *cache.LRU[Key, *Buffer], key Key, size int, load func([]byte) error) (View, error) {
+	ref, err := lru.Get(key, func() (*Buffer, int64, error) {
 		b := NewBuffer(size)
 		if err := load(b.B); err != nil {
 			b.Free()
@@ -61,7 +89,10 @@ func (c *Cache) Get(key Key, size int, load func([]byte) error) (View, error) {
 
 // Peek returns the bytes named key if the cache has them.
 func (c *Cache) Peek(key Key) (View, bool) {
-	ref, ok := c.lru.Peek(key)
+	ref, ok := c.probation.Peek(key)
+	if !ok {
+		ref, ok = c.lru.Peek(key)
+	}
 	if !ok {
 		return View{}, false
 	}

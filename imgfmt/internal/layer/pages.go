@@ -18,7 +18,11 @@ type Pages struct {
 	file  hostfs.File
 	owner uint64
 	dirty map[int64]*dirtyPage
+	// reserved holds some of the offsets that are known to have host space.
+	reserved map[int64]bool
 }
+
+const maxRemembered = 4096
 
 type dirtyPage struct {
 	*Buffer
@@ -44,8 +48,14 @@ func (p *Pages) Edit(index int64, size int, load func([]byte) error, homes ...in
 		return d.B, nil
 	}
 	for _, home := range homes {
-		if err := p.file.Reserve(home, int64(size)); err != nil {
-			return nil, err
+		if !p.reserved[home] {
+			if err := p.file.Reserve(home, int64(size)); err != nil {
+				return nil, err
+			}
+			if p.reserved == nil || len(p.reserved) == maxRemembered {
+				p.reserved = make(map[int64]bool)
+			}
+			p.reserved[home] = true
 		}
 	}
 	view, err := p.View(index, size, load)
@@ -81,10 +91,15 @@ func (p *Pages) Flush() error {
 	return nil
 }
 
-// Forget drops the changed pages, which the disk now has.
+// Forget moves the changed pages, which the disk now has, to the cache.
 func (p *Pages) Forget() {
 	for index, d := range p.dirty {
 		p.Invalidate(index)
+		view, _ := p.cache.Get(Key{p.owner, index}, len(d.B), func(b []byte) error {
+			copy(b, d.B)
+			return nil
+		})
+		view.Release()
 		d.Free()
 	}
 	clear(p.dirty)
