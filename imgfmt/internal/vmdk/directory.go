@@ -29,6 +29,49 @@ func (s *sparse) survey() *survey {
 	if v := s.surveyed.Load(); v != nil {
 		return v
 	}
+	v := s.surveyPreallocated()
+	if v == nil {
+		v = s.surveyEntries()
+	}
+	s.surveyed.Store(v)
+	return v
+}
+
+// surveyPreallocated is surveyEntries for the usual hosted extent, in which each
+// directory's tables follow one another. It returns nil for any other. It keeps
+// the first read of a huge disk as quick as that of a small one.
+func (s *sparse) surveyPreallocated() *survey {
+	size := s.perTable * entryBytes
+	if s.stream != nil || s.tables() < 2 || size%sector != 0 {
+		return nil
+	}
+	buffer := layer.NewBuffer(32 << 10)
+	defer buffer.Free()
+	v := &survey{metadata: s.fixed}
+	for c, dir := range s.dirs {
+		first, err := dir.At(0)
+		tables := layer.Span{Start: int64(first) * sector, End: int64(first)*sector + s.tables()*size}
+		if err != nil || tables.End > min(s.overhead, s.file.Size(), layer.MaxFileBytes) || v.metadata.Overlaps(tables.Start, tables.End-tables.Start) {
+			return nil
+		}
+		want := uint32(first)
+		for off, end := dir.Offset(0), dir.Offset(s.tables()); off < end; off += int64(len(buffer.B)) {
+			entries := buffer.B[:min(int64(len(buffer.B)), end-off)]
+			if layer.Read(s.file, entries, off) != nil {
+				return nil
+			}
+			for ; len(entries) > 0; entries, want = entries[entryBytes:], want+uint32(size/sector) {
+				if le.Uint32(entries) != want {
+					return nil
+				}
+			}
+		}
+		v.metadata, v.hasTables[c] = layer.NewRegions(append(slices.Clone(v.metadata), tables)...), true
+	}
+	return v
+}
+
+func (s *sparse) surveyEntries() *survey {
 	v := &survey{}
 	var found [2][]uint32
 	batch := min(s.tables(), 1024)
@@ -80,7 +123,6 @@ func (s *sparse) survey() *survey {
 	if s.checksMarkers() && s.directoryHidesGrains() {
 		v.erased = layer.Damaged(s.file, s.dirs[0].Offset(0), "the grain directory lacks grains that the stream holds")
 	}
-	s.surveyed.Store(v)
 	return v
 }
 
