@@ -14,8 +14,8 @@ import (
 const (
 	// A read within streamSlackBytes of the last goes on with it, since read-ahead
 	// arrives out of order. The reader is never keepBehindBytes behind that.
-	streamSlackBytes = 4 << 20
-	keepBehindBytes  = 8 << 20
+	streamSlackBytes = 8 << 20
+	keepBehindBytes  = 12 << 20
 	longStreamBytes  = 32 << 20
 	dropStepBytes    = 4 << 20
 

@@ -27,7 +27,7 @@ const (
 	maxBackground = 16
 	maxWorkers    = 24
 
-	readAheadKiB = 2048
+	readAheadKiB = 4096
 
 	ioctlBackingOpen = 0x4010e501
 )

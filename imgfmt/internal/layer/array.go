@@ -1,6 +1,7 @@
 package layer
 
 import (
+	"bytes"
 	"encoding/binary"
 	"math"
 	"slices"
@@ -142,15 +143,20 @@ func (a *Array) Read(dst []uint64, i int64) error {
 // Entries that cannot be read claim nothing; they fail when they are mapped.
 func (a *Array) Contested(claim func(i int64, entry uint64) (start, length uint32)) (starts []uint32) {
 	var claims []uint64 // the start above the length, so that they sort by start
-	page := make([]uint64, arrayPageBytes/a.encoding.width())
-	for first := int64(0); first < a.present; first += int64(len(page)) {
-		entries := page[:min(int64(len(page)), a.present-first)]
-		if a.Read(entries, first) != nil {
+	// Past the cache, which a long and mostly empty table would only fill.
+	buffer, width := NewBuffer(32<<10), a.encoding.width()
+	defer buffer.Free()
+	for first, step := int64(0), int64(len(buffer.B))/width; first < a.present; first += step {
+		raw := buffer.B[:min(step, a.present-first)*width]
+		if Read(a.file, raw, a.Offset(first)) != nil {
 			continue
 		}
-		for i, entry := range entries {
-			if start, length := claim(first+int64(i), entry); length > 0 {
+		alike := bytes.Equal(raw[width:], raw[:int64(len(raw))-width])
+		for i := range int64(len(raw)) / width {
+			if start, length := claim(first+i, a.encoding.get(raw[i*width:])); length > 0 {
 				claims = append(claims, uint64(start)<<32|uint64(length))
+			} else if alike {
+				break
 			}
 		}
 	}
