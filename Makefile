@@ -1,6 +1,6 @@
 PREFIX ?= /usr/local
-# mount(8) looks for its helpers in /sbin only.
-SBINDIR ?= $(PREFIX)/sbin
+# mount(8) looks for its helpers in /sbin only, so a system-wide install puts one there.
+SBINDIR ?= $(if $(DESTDIR)$(filter-out /usr /usr/local,$(PREFIX)),$(PREFIX)/sbin,/sbin)
 DIST ?= dist
 FUZZTIME ?= 2m
 BENCHFLAGS ?= -docs docs

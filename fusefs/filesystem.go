@@ -39,7 +39,6 @@ type fileSystem struct {
 	growing  sync.Mutex
 	handles  handles
 	coherent coherence
-	grains   func() chan<- grainJob // to the goroutine that stores them
 	// generation counts the changes to any disk.
 	generation atomic.Uint64
 }
@@ -50,7 +49,6 @@ func newFileSystem(disks []*imgfmt.Disk, warn func(error)) *fileSystem {
 		owner: fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())},
 	}
 	fs.nodes.Store(&[]node{nil})
-	fs.grains = sync.OnceValue(fs.startStoring)
 	var entries []entry
 	register(fs, &folder{fixed: true, list: func() []entry { return entries }}, time.Now())
 	set, names := fs.newDiskSet(disks...), volume.Names{}

@@ -107,7 +107,8 @@ func (s *Server) Paths() []string { return append([]string(nil), s.paths...) }
 // Done is closed once the mount has ended, for whatever reason.
 func (s *Server) Done() <-chan struct{} { return s.channel.Done() }
 
-// Unmount removes the mount and waits until it is Done. It fails if the mount is in use.
+// Unmount removes the mount and waits until it is Done. It fails with
+// [syscall.EBUSY] if the mount is in use.
 func (s *Server) Unmount() error {
 	if s.onTop() {
 		if err := mounts.Unmount(s.dir); err != nil {

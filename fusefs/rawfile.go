@@ -17,8 +17,9 @@ import (
 const (
 	// Below spliceBytes, a copy is cheaper than the system calls of a splice.
 	spliceBytes = 32 << 10
-	// writeHandle is the handle of a raw file that is open for writing.
+	// The handles of a raw file that is open for writing, and for cached reading.
 	writeHandle = 1
+	readHandle  = 2
 )
 
 // rawFile is a volume as a file.
@@ -33,6 +34,7 @@ type rawFile struct {
 	cached atomic.Bool
 	// writers counts the handles through which those pages may be made dirty.
 	writers atomic.Int32
+	readers atomic.Int32
 
 	backing func() int32 // the kernel's number for passthrough, or 0
 	usage   usage
@@ -88,7 +90,8 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	case f.backing() != 0:
 		out.BackingID, out.OpenFlags = f.backing(), fuse.FOPEN_PASSTHROUGH|fuse.FOPEN_NOFLUSH
 	default:
-		out.OpenFlags = fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH
+		out.Fh, out.OpenFlags = readHandle, fuse.FOPEN_KEEP_CACHE|fuse.FOPEN_NOFLUSH
+		f.readers.Add(1)
 	}
 	return fuse.OK
 }
@@ -116,19 +119,16 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 	// A short reply would mean the end of the file, so it is all or an error.
 	if _, err := f.volume.ReadAt(r.Buffer(int(length)), off); err != nil {
 		fs.warn(err)
-		r.Fail(fuse.EIO)
+		r.Status(fuse.EIO)
 		return
 	}
 	r.Reply(int(length))
-	if fillsCache && !f.changing {
-		f.storeGrain(off, length)
-	}
 }
 
 func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Request) {
 	f, off := fs.node(in.NodeId).(*rawFile), int64(in.Offset)
 	if off >= f.volume.Size {
-		r.Fail(fuse.Status(syscall.ENOSPC))
+		r.Status(fuse.Status(syscall.ENOSPC))
 		return
 	}
 	data = data[:min(int64(len(data)), f.volume.Size-off)]
@@ -137,7 +137,7 @@ func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Reque
 		return err
 	})
 	if err != nil {
-		r.Fail(fs.status(err))
+		r.Status(fs.status(err))
 		return
 	}
 	r.Written(len(data))
@@ -167,7 +167,7 @@ func (fs *fileSystem) sync(id uint64, yield func()) fuse.Status {
 	return fs.status(f.volume.Sync())
 }
 
-func (fs *fileSystem) ServeFsync(node uint64, r *channel.Request) { r.Fail(fs.sync(node, r.Yield)) }
+func (fs *fileSystem) ServeFsync(node uint64, r *channel.Request) { r.Status(fs.sync(node, r.Yield)) }
 
 // Flush commits on close, because umount does not wait for the daemon.
 func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
@@ -182,6 +182,8 @@ func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if f, isRaw := fs.node(in.NodeId).(*rawFile); !isRaw {
 		fs.handles.remove(in.Fh)
+	} else if in.Fh == readHandle {
+		f.readers.Add(-1)
 	} else if in.Fh == writeHandle {
 		f.writers.Add(-1)
 		fs.status(f.volume.Sync())

@@ -1,22 +1,14 @@
 package imgfmt
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io/fs"
-	"runtime"
 	"slices"
-	"sync"
 	"syscall"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
-
-// checkStepBytes is how much of a layer is verified between reports of progress.
-const checkStepBytes = 64 << 20
 
 // CheckOptions say how to check an image.
 type CheckOptions struct {
@@ -28,11 +20,13 @@ type CheckOptions struct {
 	Progress func(done, total int64)
 }
 
+// FaultKind is "unclean", "leak", "redundancy" (two copies disagree, or one is
+// lost), "checksum", "overlap" or "unreadable". Later releases may add kinds.
+type FaultKind string
+
 // Fault is something wrong with an image.
 type Fault struct {
-	// Kind is "unclean", "leak", "redundancy" (two copies disagree, or one is
-	// lost), "checksum", "overlap" or "unreadable".
-	Kind    string
+	Kind    FaultKind
 	File    string
 	Offset  int64 // in File, or -1
 	Message string
@@ -64,8 +58,8 @@ type checking struct {
 }
 
 func (c *checking) add(f layer.Fault, file string, repaired bool) {
-	fault := Fault{Kind: string(f.Class), File: file, Offset: layer.NoOffset, Message: f.Err.Error()}
-	if e, ok := errors.AsType[*Error](f.Err); ok {
+	fault := Fault{Kind: FaultKind(f.Class), File: file, Offset: layer.NoOffset, Message: f.Err.Error()}
+	if e, ok := errors.AsType[*imageError](f.Err); ok {
 		fault.File, fault.Offset, fault.Message = e.File, e.Offset, e.Cause
 	}
 	if c.seen[fault] {
@@ -154,36 +148,13 @@ func (c *checking) checkDisk(opts Options) (err error) {
 	return nil
 }
 
-// checkGrains inflates every grain of a layer, hidden by a child or not.
 func (c *checking) checkGrains(l *link, checker *layer.Checker) {
-	var mu sync.Mutex
-	var bad []piece
-	var group errgroup.Group
-	group.SetLimit(runtime.GOMAXPROCS(0))
-	var off, reported int64
-	for failures := 0; off < l.size && failures <= layer.MaxFaults && !checker.Stopped(); {
-		p := piece{Run: l.Map(off, l.size-off), at: off}
-		if p.Kind == layer.Compressed {
-			group.Go(func() error {
-				if p.Err = verifyGrain(&p.Run); p.Err != nil {
-					mu.Lock()
-					defer mu.Unlock()
-					bad = append(bad, p)
-				}
-				return nil
-			})
-		}
-		if off += p.Length; off-reported >= checkStepBytes {
-			c.advance(off - reported)
-			mu.Lock()
-			reported, failures = off, len(bad)
-			mu.Unlock()
-		}
-	}
-	_ = group.Wait() // the failures are in bad
-	c.advance(l.size - reported)
-	slices.SortFunc(bad, func(a, b piece) int { return cmp.Compare(a.at, b.at) })
-	for _, p := range bad {
+	before := c.done
+	for _, p := range findBadGrains(l, func(done int64, failures int) bool {
+		c.advance(before + done - c.done)
+		return failures <= layer.MaxFaults && !checker.Stopped()
+	}) {
 		checker.Report(layer.Damage, p.Err)
 	}
+	c.advance(before + l.size - c.done)
 }

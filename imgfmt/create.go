@@ -23,7 +23,7 @@ func Create(path, imageType string, size int64) error {
 		return layer.Errorf(path, "a size of %d bytes is not a whole number of sectors", size).Advise("give a positive multiple of 512")
 	case size > layer.MaxDiskBytes:
 		return layer.Errorf(path, "the size is past the limit of %d TiB", layer.MaxDiskBytes>>40)
-	case hasExtension(path, ".vhdx", ".ova"):
+	case hasExtension(path, ".vhdx", ".ova", ".raw", ".img", ".dd"):
 		return layer.Errorf(path, "diskfuse does not create this format").Advise("name the image .vmdk or .vhd")
 	case imageType == "" && hasExtension(path, ".vmdk"):
 		imageType = vmdk.MonolithicSparse

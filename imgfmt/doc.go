@@ -15,6 +15,7 @@
 //
 // Images are untrusted. One may use only the files in its own folder, unless
 // [Options] allow more, and a range that cannot be read is an error, never
-// zeros. Errors and names may hold any text that an image put there: escape
+// zeros. An error names the file, the cause and the way forward, and wraps
+// the likes of [io/fs.ErrNotExist]. Errors and names may hold any text that an image put there: escape
 // them before they reach a terminal.
 package imgfmt

@@ -8,24 +8,24 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
-// Kind says what an extent holds.
-type Kind string
+// ExtentKind says what an extent holds.
+type ExtentKind string
 
 // The kinds of extent.
 const (
-	Data       Kind = "data"       // stored as it is
-	Compressed Kind = "compressed" // in grains, of which the first is at FileOffset
-	Replayed   Kind = "replayed"   // taken from a VHDX's pending log
-	Zero       Kind = "zero"       // zeros, by a layer's word
-	Hole       Kind = "hole"       // zeros, because no layer holds the range
-	Unreadable Kind = "unreadable" // reading it fails
-	Lost       Kind = "lost"       // would be Unreadable, but is salvaged as zeros
+	Data       ExtentKind = "data"       // stored as it is
+	Compressed ExtentKind = "compressed" // in grains, of which the first is at FileOffset
+	Replayed   ExtentKind = "replayed"   // taken from a VHDX's pending log
+	Zero       ExtentKind = "zero"       // zeros, by a layer's word
+	Hole       ExtentKind = "hole"       // zeros, because no layer holds the range
+	Unreadable ExtentKind = "unreadable" // reading it fails
+	Lost       ExtentKind = "lost"       // would be Unreadable, but is salvaged as zeros
 )
 
 // Extent is a range of a disk that has one source.
 type Extent struct {
 	Offset, Length int64
-	Kind           Kind
+	Kind           ExtentKind
 	// Layer indexes Disk.Layers, or is -1 if no layer holds the range.
 	Layer int
 	// File is the host file of a Data, Compressed or Replayed extent, and

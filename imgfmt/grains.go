@@ -1,9 +1,13 @@
 package imgfmt
 
 import (
+	"cmp"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
@@ -105,9 +109,37 @@ func (c *chain) readGrain(dst []byte, run *layer.Run) error {
 	return nil
 }
 
-// verifyGrain inflates a grain only to see whether it can be.
-func verifyGrain(run *layer.Run) error {
-	grain := layer.NewBuffer(int(run.Grain.Size))
-	defer grain.Free()
-	return run.Grain.Source.Inflate(grain.B, run.Grain, run.Offset)
+// verifyStepBytes is how much of a layer is verified between reports of progress.
+const verifyStepBytes = 64 << 20
+
+// findBadGrains inflates every grain of a layer, for as long as goOn agrees, and
+// returns in order those that fail, with Err set.
+func findBadGrains(l *link, goOn func(done int64, failures int) bool) (bad []piece) {
+	var mu sync.Mutex
+	var group errgroup.Group
+	group.SetLimit(int(cores))
+	for off, reported, more := int64(0), int64(0), true; off < l.size && more; {
+		p := piece{Run: l.Map(off, l.size-off), at: off}
+		if p.Kind == layer.Compressed {
+			group.Go(func() error {
+				grain := layer.NewBuffer(int(p.Grain.Size))
+				defer grain.Free()
+				if err := p.Grain.Source.Inflate(grain.B, p.Grain, p.Offset); err != nil {
+					mu.Lock()
+					defer mu.Unlock()
+					bad = append(bad, p)
+					bad[len(bad)-1].Err = err
+				}
+				return nil
+			})
+		}
+		if off += p.Length; off-reported >= verifyStepBytes {
+			mu.Lock()
+			reported, more = off, goOn(off, len(bad))
+			mu.Unlock()
+		}
+	}
+	_ = group.Wait() // the failures are in bad
+	slices.SortFunc(bad, func(a, b piece) int { return cmp.Compare(a.at, b.at) })
+	return bad
 }

@@ -79,7 +79,7 @@ func (o *opener) noteChildren() {
 	}), func(path string) bool { return path == overlay })
 	if len(children) > 0 {
 		o.disk.warn(layer.Errorf(top.source.String(), "this is not the latest state: it has a newer snapshot, %s", strings.Join(children, ", ")).
-			Advise("open that to see the disk as it was last used"))
+			Advise("open that to see the disk with its later changes"))
 	}
 }
 

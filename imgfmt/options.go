@@ -59,7 +59,5 @@ type Cache struct{ cache *layer.Cache }
 // NewCache returns a cache of at most size bytes.
 func NewCache(size int64) *Cache { return &Cache{layer.NewCache(size)} }
 
-// Error is a problem with one of an image's files. It has the fields File (its
-// path), Offset (in bytes, or -1), Cause, Advice (the way forward, which may
-// name a diskfuse flag) and Err (the underlying error, if any).
-type Error = layer.Error
+// imageError names a file, a cause and a way forward.
+type imageError = layer.Error

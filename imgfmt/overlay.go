@@ -25,7 +25,7 @@ func (o *opener) addOverlay() (err error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		dir, name := filepath.Split(o.Overlay)
 		if dir, err = resolve(dir); err != nil {
-			return hostError(o.Overlay, err)
+			return hostError(filepath.Dir(o.Overlay), err)
 		}
 		path = filepath.Join(dir, name)
 		if err = o.createOverlay(path, base); err != nil {

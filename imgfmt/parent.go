@@ -13,6 +13,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/vhd"
 )
 
 const (
@@ -70,8 +71,11 @@ func (o *opener) pushAncestors() error {
 // noteTime only warns, because copying a file changes its time too.
 func (o *opener) noteTime(child, parent *link) {
 	recorded := child.Info().Parent.Modified
-	near := func(t time.Time) bool { return t.Sub(recorded).Abs() <= clockSlack }
-	if modified := parent.files[0].info.ModTime(); !recorded.IsZero() && !near(modified) && !near(parent.Info().Created) {
+	modified, slack := parent.files[0].info.ModTime().Truncate(time.Second), clockSlack
+	if strings.HasPrefix(child.Info().Creator, vhd.Creator) { // which records the very second
+		slack = 0
+	}
+	if !recorded.IsZero() && modified.Sub(recorded).Abs() > slack {
 		o.warnf(parent.source.String(), "its modification time is %s, but %s recorded %s: it was copied, or it has changed since",
 			modified.UTC().Format(time.RFC3339), child.source, recorded.Format(time.RFC3339))
 	}
@@ -83,7 +87,7 @@ func fits(wanted *layer.Parent, id *layer.Identity) bool {
 }
 
 // mismatch returns the error for a parent that does not fit.
-func mismatch(child source, wanted *layer.Parent, parent string, id *layer.Identity) *Error {
+func mismatch(child source, wanted *layer.Parent, parent string, id *layer.Identity) *imageError {
 	want, has := wanted.IDs[0], "none"
 	if i := slices.IndexFunc(id.IDs, func(id layer.ID) bool { return id.Kind == want.Kind }); i >= 0 {
 		has = id.IDs[i].Value
@@ -166,7 +170,7 @@ func (s *parentSearch) commonID() bool {
 	return slices.Contains([]string{"fffffffe", "ffffffff", "00000000", "00000000-0000-0000-0000-000000000000"}, s.wanted.IDs[0].Value)
 }
 
-func (s *parentSearch) ambiguous(found []string) *Error {
+func (s *parentSearch) ambiguous(found []string) *imageError {
 	return layer.Errorf(s.child.source.String(), "more than one file has its parent's %s %s: %s",
 		s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value, listFiles(found)).Advise(adviceParent)
 }
@@ -250,7 +254,7 @@ func (s *parentSearch) judge(path string, salvageable bool) bool {
 		return true
 	}
 	misfit := false
-	var err *Error
+	var err *imageError
 	switch {
 	case s.inChain(p.id):
 		// A clone often has its parent's file name, and then finds itself.

@@ -30,7 +30,7 @@ func resolve(path string) (string, error) {
 }
 
 // hostError words a failure to reach a file.
-func hostError(path string, err error) *Error {
+func hostError(path string, err error) *imageError {
 	cause := err
 	if failed, ok := errors.AsType[*fs.PathError](err); ok {
 		cause = failed.Err
@@ -76,7 +76,7 @@ func (o *opener) isAllowed(path string) bool {
 }
 
 // mayUse decides whether an image in dir may use the file at a resolved path.
-func (o *opener) mayUse(dir, path string) *Error {
+func (o *opener) mayUse(dir, path string) *imageError {
 	if o.isAllowed(path) {
 		return nil
 	}

@@ -110,8 +110,8 @@ func (c *chain) lose(dst []byte, cause error) error {
 }
 
 // Borrow lends fn the host files that hold a range, for splice and the like. It
-// calls fn for each part in order, with a descriptor that is valid during that
-// call only, or with -1 for a part that is zeros. It stops with fn's error, or
+// calls fn for each part in order, with a descriptor that it may read from during
+// that call only, or with -1 for a part that is zeros. It stops with fn's error, or
 // with [errors.ErrUnsupported] at a part that only ReadAt can serve.
 func (d *Disk) Borrow(off, length int64, fn func(fd int, off, length int64) error) (err error) {
 	if off, length = d.clip(off, length); length == 0 {

@@ -51,7 +51,7 @@ func repairPointGrain(f *testimg.File, grain int, at int64, tables ...[]testimg.
 
 func wantFaultOfKind(t *testing.T, faults []Fault, kind, file string) Fault {
 	t.Helper()
-	i := slices.IndexFunc(faults, func(f Fault) bool { return f.Kind == kind && f.File == file })
+	i := slices.IndexFunc(faults, func(f Fault) bool { return string(f.Kind) == kind && f.File == file })
 	if i < 0 {
 		t.Fatalf("no %s fault in %s: %+v", kind, file, faults)
 	}

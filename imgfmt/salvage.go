@@ -13,7 +13,7 @@ const maxListedLosses = 16
 
 // withoutAdvice drops the way forward from a problem that is being lived with.
 func withoutAdvice(err error) error {
-	e, ok := errors.AsType[*Error](err)
+	e, ok := errors.AsType[*imageError](err)
 	if !ok {
 		return err
 	}
@@ -25,15 +25,10 @@ func withoutAdvice(err error) error {
 // takes inflating each grain once, and warns of them.
 func (d *Disk) surveyLosses() {
 	bad := make(map[layer.Key]error)
-	if d.size > 0 {
-		d.walk(0, 0, d.size, func(p piece) bool {
-			if p.Kind == layer.Compressed {
-				if err := verifyGrain(&p.Run); err != nil {
-					bad[p.Grain.Key] = err
-				}
-			}
-			return true
-		})
+	for _, l := range d.links { // hidden grains too, which the ancestors' views show
+		for _, p := range findBadGrains(l, func(int64, int) bool { return true }) {
+			bad[p.Grain.Key] = p.Err
+		}
 	}
 	d.badGrains = bad
 

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -168,6 +169,58 @@ func TestUnmountClearsADeadDaemonsMount(t *testing.T) {
 		succeed(t, "unmount", m.dir+"/")
 		wantNoMounts(t, m.dir)
 	}
+}
+
+// Killed between a write and its invalidation of a reader's pages, a daemon
+// cannot end. Each round has some chance of that.
+func TestUnmountClearsADaemonKilledUnderLoad(t *testing.T) {
+	testenv.Root(t)
+	testenv.Tools(t, "fio")
+	image, _ := smallDisk(t)
+	for range 12 {
+		m, daemon := mountAttached(t, "--rw", image)
+		// Not from this process: starting a program would close its files, and hang too.
+		clients := exec.Command("fio", "--thread", "--filename="+m.raw, "--size=64k", "--bs=64k", "--invalidate=0", "--fallocate=none",
+			"--time_based", "--runtime=60", "--name=reader", "--rw=read", "--name=writer", "--rw=write")
+		noError(t, clients.Start())
+		eventually(t, "the daemon is under load", func() bool {
+			var read int64
+			_, _ = fmt.Sscanf(string(readFile(t, fmt.Sprintf("/proc/%d/io", daemon.cmd.Process.Pid))), "rchar: %d", &read)
+			return read > 20*mebibyte
+		})
+		daemon.signal(t, syscall.SIGKILL)
+		_ = clients.Process.Kill()
+		// A client that the abort sets free may take a moment to let go.
+		eventually(t, "unmount succeeds", func() bool {
+			r := run(t, "unmount", m.dir)
+			wantText(t, r.stderr, "the daemon had died")
+			return r.status == 0
+		})
+		_ = clients.Wait()
+		wantNoMounts(t, m.dir)
+		succeed(t, "hash", image)
+	}
+}
+
+func TestUnmountNamesTheMountAroundAPath(t *testing.T) {
+	image, _ := smallDisk(t)
+	m := mount(t, image)
+	wantExit(t, 1, []string{"unmount", m.raw}, "unmount "+m.dir+" instead")
+}
+
+func TestOverlayWarnsOfAChangedVHDBase(t *testing.T) {
+	base, overlay := filepath.Join(t.TempDir(), "base.vhd"), filepath.Join(t.TempDir(), "changes.vhd")
+	succeed(t, "create", base, "4M")
+	mount(t, "--overlay", overlay, base).unmount(t)
+	if m := mount(t, "--overlay", overlay, base); m.stderr != "" {
+		t.Errorf("an unchanged base gave %q", m.stderr)
+	} else {
+		m.unmount(t)
+	}
+	info, err := os.Stat(base)
+	noError(t, err)
+	noError(t, os.Chtimes(base, time.Time{}, info.ModTime().Add(time.Second)))
+	wantText(t, mount(t, "--overlay", overlay, base).stderr, "it has changed since")
 }
 
 func TestUnmountLeavesOtherFileSystemsAlone(t *testing.T) {

@@ -92,7 +92,7 @@ func TestInstallFromPackages(t *testing.T) {
 		diskfuse unmount "$3"
 		diskfuse export "$5" - | head -c 7`
 	out := testenv.Run(t, "unshare", "--mount", "sh", "-ec", script, "sh", root, image, dir, fstab, overlay)
-	want := fmt.Sprintf("%x  -\nread-only\ndiskfuse: there is no mount option \"nonsense\"; see diskfuse mount --help\nrefused\nchanged", sha256.Sum256(content))
+	want := fmt.Sprintf("%x  -\nread-only\ndiskfuse: there is no mount option \"nonsense\": each is a flag without its dashes; see diskfuse mount --help\nrefused\nchanged", sha256.Sum256(content))
 	if string(out) != want {
 		t.Errorf("through mount(8):\n%s\nwant:\n%s", out, want)
 	}

@@ -27,13 +27,13 @@ type checkReport struct {
 }
 
 type checkFault struct {
-	Kind       string `json:"kind"`
-	File       string `json:"file"`
-	Offset     *int64 `json:"offset"`
-	Message    string `json:"message"`
-	Repairable bool   `json:"repairable"`
-	Repaired   bool   `json:"repaired"`
-	Cure       string `json:"cure,omitempty"`
+	Kind       imgfmt.FaultKind `json:"kind"`
+	File       string           `json:"file"`
+	Offset     *int64           `json:"offset"`
+	Message    string           `json:"message"`
+	Repairable bool             `json:"repairable"`
+	Repaired   bool             `json:"repaired"`
+	Cure       string           `json:"cure,omitempty"`
 }
 
 func runCheck(c *cli.Context) error {

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -73,6 +75,9 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 			return misuse(c, "a raw disk is not for a terminal: redirect stdout, or name a file")
 		}
 		return transfer.Stream(c.Context, d, os.Stdout, progress)
+	}
+	if ext := strings.ToLower(filepath.Ext(target)); slices.Contains([]string{".vmdk", ".vhd", ".vhdx", ".ova", ".qcow2", ".vdi"}, ext) {
+		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; qemu-img convert makes other formats", target))
 	}
 	// An interrupt must leave time to remove the partial file.
 	ctx, cancel := context.WithCancelCause(c.Context)

@@ -58,13 +58,13 @@ func mapCommand() *cli.Command {
 
 // mapEntry is an extent as map --json prints it.
 type mapEntry struct {
-	Offset     int64       `json:"offset"`
-	Length     int64       `json:"length"`
-	Kind       imgfmt.Kind `json:"kind"`
-	Layer      *int        `json:"layer,omitempty"`
-	File       string      `json:"file,omitempty"`
-	FileOffset *int64      `json:"file_offset,omitempty"`
-	Cause      string      `json:"cause,omitempty"`
+	Offset     int64             `json:"offset"`
+	Length     int64             `json:"length"`
+	Kind       imgfmt.ExtentKind `json:"kind"`
+	Layer      *int              `json:"layer,omitempty"`
+	File       string            `json:"file,omitempty"`
+	FileOffset *int64            `json:"file_offset,omitempty"`
+	Cause      string            `json:"cause,omitempty"`
 }
 
 func runMap(c *cli.Context, d *imgfmt.Disk) error {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"runtime/debug"
 	"strings"
@@ -25,6 +26,8 @@ const (
 
 // version is set by the linker in a release.
 var version string
+
+var longFlag = regexp.MustCompile(` -(\w[\w-]+)`)
 
 var errFaults = errors.New("the check found faults")
 
@@ -73,7 +76,9 @@ func newApp() *cli.App {
 	cli.VersionFlag = &cli.BoolFlag{Name: "version", Usage: "print the build", DisableDefaultText: true}
 	cli.HelpFlag = &cli.BoolFlag{Name: "help", Aliases: []string{"h"}, Usage: "show help", DisableDefaultText: true}
 	onUsageError := func(c *cli.Context, err error, _ bool) error {
-		return misuse(c, "%s", strings.NewReplacer("flag provided but not defined: -", "unknown flag --", ": -", ": --", "flag -", "flag --").Replace(err.Error()))
+		// The parser gives every flag one dash.
+		problem := longFlag.ReplaceAllString(err.Error(), " --$1")
+		return misuse(c, "%s", strings.Replace(problem, "flag provided but not defined:", "unknown flag", 1))
 	}
 	app := &cli.App{
 		Name:      "diskfuse",

@@ -24,7 +24,8 @@ func mountCommand() *cli.Command {
 		Name: "mount", ArgsUsage: "IMAGE... DIR", Usage: "serve each image as a raw file",
 		Description: "Each disk is DIR/NAME.raw. Beside it, DIR/NAME/ holds info.json, its partitions (part1.raw),\n" +
 			"logical volumes (lvm/) and earlier states (snapshots/). The raw files' paths are printed once\n" +
-			"they can be read. DIR is created if it is missing. The default is read-only.",
+			"they can be read. DIR is created if it is missing. The default is read-only.\n" +
+			"The files cannot be truncated, so write to them with dd conv=notrunc, not with cp or >.",
 		Flags: withOpenFlags(append([]cli.Flag{
 			boolFlag("rw", "write to the image's top layer"),
 			&cli.StringFlag{Name: "overlay", Usage: "write to `FILE`, a child image that is created or reopened, and leave the image as it is"},

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"slices"
 	"strings"
+
+	"github.com/diskfuse/diskfuse/internal/daemon"
 )
 
 // Options that mount(8) passes on, and that mean nothing to this file system.
@@ -47,7 +50,11 @@ func runMountHelper(args []string) error {
 	if null, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0); err == nil {
 		os.Stdout = null
 	}
-	return run(slices.Concat([]string{"mount"}, flags, []string{"--"}, paths))
+	err = run(slices.Concat([]string{"mount"}, flags, []string{"--"}, paths))
+	if errors.Is(err, daemon.ErrReported) && slices.Contains(flags, "--rw") {
+		messages.warn(errors.New("mount(8) asked for writing; give -o ro if you only want to read"))
+	}
+	return err
 }
 
 // splitMountOptions splits at the commas outside double quotes.
@@ -78,7 +85,7 @@ func mountFlags(options []string, sloppy bool) (flags []string, err error) {
 		case slices.Contains(known, flag) && flag != "foreground":
 			flags = append(flags, "--"+flag)
 		case !sloppy:
-			return nil, usageError{"mount", fmt.Sprintf("there is no mount option %q", name)}
+			return nil, usageError{"mount", fmt.Sprintf("there is no mount option %q: each is a flag without its dashes", name)}
 		}
 	}
 	if readOnly && overlay {

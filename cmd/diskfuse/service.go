@@ -138,7 +138,7 @@ func makeMountPoint(dir string, mode os.FileMode) (made []string, err error) {
 	}
 	for i, path := range made {
 		if err := os.Mkdir(path, mode); err != nil {
-			return made[:i], err
+			return made[:i], fmt.Errorf("%s: cannot make this folder to mount on: %w", path, errors.Unwrap(err))
 		}
 	}
 	return made, nil

@@ -33,7 +33,16 @@ func unmount(dir string) error {
 		return err
 	}
 	if !mounted {
+		if around := enclosingMount(dir); around != "" {
+			return fmt.Errorf("%s: it lies inside a mount; unmount %s instead", dir, around)
+		}
 		return fmt.Errorf("%s: diskfuse has nothing mounted there; findmnt -t %s lists its mounts", dir, mountType)
+	}
+	stuck := daemon.IsStuck(entry.Dir)
+	if stuck {
+		if err := mounts.Abort(entry); err != nil {
+			return err
+		}
 	}
 	browsed := filepath.Base(entry.Dir) == guest.RawDir
 	if browsed {
@@ -43,12 +52,14 @@ func unmount(dir string) error {
 	}
 	var lost error
 	if slices.Contains(entry.Options, "rw") {
-		lost = syncMount(entry.Dir)
+		lost = syncMount(entry.Dir, stuck)
 	}
-	if err := mounts.Unmount(entry.Dir); errors.Is(err, mounts.ErrBusy) {
-		return fmt.Errorf("%s: the %w; unmount what is loop-mounted from it, close its files and leave its folders, then try again", dir, mounts.ErrBusy)
-	} else if err != nil {
-		return err
+	if top, still, _ := mounts.At(entry.Dir); still && top.ID == entry.ID { // an abort may have removed it
+		if err := mounts.Unmount(entry.Dir); errors.Is(err, mounts.ErrBusy) {
+			return fmt.Errorf("%s: the %w; unmount what is loop-mounted from it, close its files and leave its folders, then try again", dir, mounts.ErrBusy)
+		} else if err != nil {
+			return err
+		}
 	}
 	if err := daemon.AwaitRelease(entry.Dir, closePatience); err != nil {
 		return err
@@ -59,9 +70,22 @@ func unmount(dir string) error {
 	return lost
 }
 
+// enclosingMount returns the diskfuse mount that path lies in, if any.
+func enclosingMount(path string) string {
+	for dir := filepath.Dir(path); dir != path; path, dir = dir, filepath.Dir(dir) {
+		if _, mounted, _ := ourMount(dir); mounted {
+			return dir
+		}
+	}
+	return ""
+}
+
 // syncMount asks the daemon whether all writes are safe, while it can still answer.
-func syncMount(dir string) error {
+func syncMount(dir string, aborted bool) error {
 	d, err := os.Open(dir)
+	if aborted || errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED) {
+		messages.warn(fmt.Errorf("%s: the daemon had died, so writes since the last sync may be lost; the image is valid without them", dir))
+	}
 	if err != nil {
 		return nil // the daemon is dead, or another user's
 	}

@@ -56,6 +56,10 @@ type Channel struct {
 	pace     pace         // belongs to the worker whose turn it is
 	unsynced int64        // bytes written since the last fsync; belongs to that worker too
 	wary     atomic.Int32 // small requests still to be treated as slow
+	// holds numbers the times that the turn was kept through a request, and held
+	// is the one under way, or 0.
+	holds, held atomic.Uint64
+	watching    atomic.Bool
 
 	// stop is an eventfd that interrupts the wait for a request.
 	stop    int
@@ -163,34 +167,20 @@ func (c *Channel) Abort() {
 // bytesOf returns the memory of a structure of the protocol.
 func bytesOf[T any](v *T) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(v)), unsafe.Sizeof(*v)) }
 
-// notification is a message that the kernel did not ask for.
-type notification[Body any] struct {
-	fuse.OutHeader
-	body Body
-}
-
-func notify[Body any](c *Channel, code fuse.Status, body Body, data []byte) {
-	n := notification[Body]{body: body}
-	n.Length, n.Status = uint32(len(bytesOf(&n))+len(data)), -int32(code)
-	c.closing.RLock()
-	defer c.closing.RUnlock()
-	if c.ending.Load() {
-		return
-	}
-	// It fails if the kernel has forgotten the node, or the whole mount.
-	_, _ = unix.Writev(c.fd, [][]byte{bytesOf(&n), data})
-}
-
 // Invalidate drops a range of a file from the kernel's cache. It waits for the
 // reads and the write-back of that range, so a handler must Yield and Await it.
 func (c *Channel) Invalidate(node uint64, off, length int64) {
-	notify(c, fuse.NOTIFY_INVAL_INODE, fuse.NotifyInvalInodeOut{Ino: node, Off: off, Length: length}, nil)
-}
-
-// Store puts data in the kernel's cache of a file. It waits for the reads of
-// that range, so it is not for a handler to call.
-func (c *Channel) Store(node uint64, off int64, data []byte) {
-	notify(c, fuse.NOTIFY_STORE_CACHE, fuse.NotifyStoreOut{Nodeid: node, Offset: uint64(off), Size: uint32(len(data))}, data)
+	message := struct {
+		fuse.OutHeader
+		fuse.NotifyInvalInodeOut
+	}{fuse.OutHeader{Status: -fuse.NOTIFY_INVAL_INODE}, fuse.NotifyInvalInodeOut{Ino: node, Off: off, Length: length}}
+	message.OutHeader.Length = uint32(unsafe.Sizeof(message))
+	c.closing.RLock()
+	defer c.closing.RUnlock()
+	if !c.ending.Load() {
+		// It fails if the kernel has forgotten the node, or the whole mount.
+		_, _ = unix.Write(c.fd, bytesOf(&message))
+	}
 }
 
 // Passthrough registers a host file for the kernel to read in place of asking

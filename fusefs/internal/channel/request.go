@@ -20,6 +20,7 @@ const (
 type Request struct {
 	channel *Channel
 	hasTurn bool
+	hold    uint64 // the number of its hold on the turn, or 0
 	unique  uint64
 	replied bool
 
@@ -62,8 +63,8 @@ func (r *Request) header(status fuse.Status, size int) []byte {
 // Reply answers with the first size bytes of Buffer.
 func (r *Request) Reply(size int) { r.send(r.header(fuse.OK, size)[:outHeaderBytes+size]) }
 
-// Fail answers with a status alone, which for an FSYNC may be OK.
-func (r *Request) Fail(status fuse.Status) { r.send(r.header(status, 0)) }
+// Status answers with a status alone.
+func (r *Request) Status(status fuse.Status) { r.send(r.header(status, 0)) }
 
 // Written answers a WRITE.
 func (r *Request) Written(size int) {

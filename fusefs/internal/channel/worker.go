@@ -78,35 +78,6 @@ func (c *Channel) end(cause error) {
 	close(c.turn)
 }
 
-// Yield lets another worker take the next request. A handler calls it before
-// anything that may wait for another request.
-func (r *Request) Yield() {
-	if !r.hasTurn {
-		return
-	}
-	c := r.channel
-	r.hasTurn, c.pace = false, pace{}
-	select {
-	case c.turn <- struct{}{}:
-	default:
-		if c.workers.Load() < maxWorkers {
-			c.startWorker(true)
-		} else {
-			c.turn <- struct{}{}
-		}
-	}
-}
-
-// Await runs wait, which may wait for other requests, for a handler that does not
-// have the turn. However many do so, two workers are left to pass it between them.
-func (c *Channel) Await(wait func()) {
-	defer c.waiting.Add(-1)
-	for needed := c.waiting.Add(1) + 2; c.workers.Load() < needed; {
-		c.startWorker(false)
-	}
-	wait()
-}
-
 // receive waits for a request.
 func (r *Request) receive() error {
 	c := r.channel
@@ -155,7 +126,7 @@ func (r *Request) serve() {
 	case opInterrupt:
 		// No request can be cancelled, and this stops the kernel from asking. go-fuse
 		// knows of no READ or WRITE, and would have it ask again without pause.
-		r.Fail(fuse.ENOSYS)
+		r.Status(fuse.ENOSYS)
 		return
 	case opRead:
 		small, slow = read.Size <= smallBytes, slowRead
@@ -167,12 +138,15 @@ func (r *Request) serve() {
 	}
 	if !small || c.wary.Load() > 0 || c.pace.backlog >= backlogRequests {
 		r.Yield()
+	} else {
+		r.holdTurn()
+		defer r.settleTurn()
 	}
 
 	defer func() {
 		if cause := recover(); cause != nil {
 			if status := c.recovered(cause); !r.replied {
-				r.Fail(status)
+				r.Status(status)
 			}
 		}
 	}()
@@ -200,7 +174,7 @@ func (r *Request) dispatch() {
 	n, status := r.channel.protocol.HandleRequest([][]byte{r.in}, [][]byte{out})
 	switch {
 	case !status.Ok():
-		r.Fail(status)
+		r.Status(status)
 	case n > 0:
 		r.send(out[:min(n, int((*fuse.OutHeader)(unsafe.Pointer(&out[0])).Length))])
 	}

@@ -20,8 +20,8 @@ const (
 
 // Reasons for which Lock fails.
 var (
-	ErrWritten = errors.New("another program has it open for writing")
-	ErrRead    = errors.New("another program is reading it and has locked it against writers")
+	errWritten = errors.New("another program has it open for writing")
+	errRead    = errors.New("another program is reading it and has locked it against writers")
 )
 
 // lockSet is the permissions that an open file uses. All deny others the right
@@ -65,10 +65,10 @@ func (s *lockSet) take(fd int) (err error) {
 		}
 	}()
 	if !announce(fd, usesBase, s.uses) || !announce(fd, deniesBase, denied) || heldByOther(fd, usesBase, denied) {
-		return ErrWritten
+		return errWritten
 	}
 	if heldByOther(fd, deniesBase, s.uses) {
-		return ErrRead
+		return errRead
 	}
 	return nil
 }

@@ -17,6 +17,9 @@ import (
 	"github.com/diskfuse/diskfuse/internal/newfile"
 )
 
+// Creator marks the disks that this package makes.
+const Creator = "dfus"
+
 const (
 	newBlockBytes = 2 << 20
 	maxNewBytes   = 2040 << 30
@@ -62,7 +65,7 @@ func newFooter(path string, diskType uint32, size int64) (*footerFields, error) 
 	}
 	ft := &footerFields{
 		Cookie: [8]byte([]byte(footerCookie)), Features: 2, FileFormatVersion: version1, DataOffset: footerBytes,
-		TimeStamp: stampOf(time.Now()), CreatorApplication: [4]byte([]byte("dfus")), CreatorVersion: version1,
+		TimeStamp: stampOf(time.Now()), CreatorApplication: [4]byte([]byte(Creator)), CreatorVersion: version1,
 		CreatorHostOS: [4]byte([]byte("Wi2k")), // the format has no code for Linux
 		OriginalSize:  uint64(size), CurrentSize: uint64(size), DiskGeometry: geometryFor(size), DiskType: diskType,
 	}
