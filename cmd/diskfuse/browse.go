@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"path/filepath"
 
 	"github.com/urfave/cli/v2"
@@ -57,7 +56,7 @@ func runBrowse(c *cli.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if err = mountGuests(c, dir); err == nil && len(signals) > 0 {
+	if err = mountGuests(c, dir); err == nil && len(signals) > 0 && !c.Bool("foreground") {
 		err = errInterrupted
 	}
 	if err != nil {
@@ -66,8 +65,7 @@ func runBrowse(c *cli.Context) (err error) {
 	if made = nil; !c.Bool("foreground") {
 		return nil
 	}
-	defer signal.Stop(signals)
-	return child.Wait()
+	return child.Wait(signals)
 }
 
 func serveForBrowse(c *cli.Context, dir string, opts imgfmt.Options) error {

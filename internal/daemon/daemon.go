@@ -66,7 +66,7 @@ func Start() (*Child, error) {
 		return nil, fmt.Errorf("cannot start the daemon: %w", err)
 	}
 	child := &Child{cmd}
-	defer child.forwardSignals()()
+	defer child.forward(Signals())()
 	if said, _ := io.ReadAll(readEnd); len(said) > 0 {
 		return child, nil
 	}
@@ -97,8 +97,7 @@ func Signals() chan os.Signal {
 	return signals
 }
 
-func (c *Child) forwardSignals() (stop func()) {
-	signals := Signals()
+func (c *Child) forward(signals chan os.Signal) (stop func()) {
 	go func() {
 		for range signals {
 			_ = c.cmd.Process.Signal(syscall.SIGTERM)
@@ -120,9 +119,9 @@ func (c *Child) wait() error {
 	return nil
 }
 
-// Wait waits for the child to end, and passes signals on to it.
-func (c *Child) Wait() error {
-	defer c.forwardSignals()()
+// Wait waits for the child to end. It passes on what comes from Signals, or has come already.
+func (c *Child) Wait(signals chan os.Signal) error {
+	defer c.forward(signals)()
 	return c.wait()
 }
 
