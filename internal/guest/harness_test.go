@@ -38,6 +38,8 @@ const callFlag = "-guest-call"
 
 func TestMain(m *testing.M) {
 	if len(os.Args) != 3 || os.Args[1] != callFlag {
+		// The race detector would hold each of the many children for a second at its exit.
+		_ = os.Setenv("GORACE", "atexit_sleep_ms=0")
 		os.Exit(m.Run())
 	}
 	var c call
