@@ -81,7 +81,7 @@ func NewUser(t testing.TB) *User {
 func (u *User) Command(name string, args ...string) *exec.Cmd {
 	id := strconv.Itoa(UserID)
 	cmd := u.enter([]string{"--setuid", id, "--setgid", id, "--wdns=" + u.Home}, name, args)
-	cmd.Env = []string{"HOME=" + u.Home, "PATH=/usr/local/bin:/usr/bin:/bin", "LC_ALL=C.UTF-8"}
+	cmd.Env = []string{"HOME=" + u.Home, "PATH=/usr/local/bin:/usr/bin:/bin", "LC_ALL=C.UTF-8", "GORACE=" + os.Getenv("GORACE")}
 	return cmd
 }
 
