@@ -73,7 +73,7 @@ func Mount(dir string, volumes []Volume, opts Options) ([]Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := session{dir: dir, opts: opts}
+	s := attempt{dir: dir, opts: opts}
 	results := make([]Result, len(volumes))
 	for i, volume := range volumes {
 		if results[i], err = s.mount(volume); err != nil {
@@ -86,15 +86,15 @@ func Mount(dir string, volumes []Volume, opts Options) ([]Result, error) {
 	return results, nil
 }
 
-// session remembers what one call of Mount has done, so that it can be undone.
-type session struct {
+// attempt remembers what one call of Mount has done, so that it can be undone.
+type attempt struct {
 	dir     string
 	opts    Options
 	mounted []mounts.Entry
 	created []string
 }
 
-func (s *session) mount(volume Volume) (Result, error) {
+func (s *attempt) mount(volume Volume) (Result, error) {
 	result := Result{Volume: volume}
 	drivers, reason := driversFor(volume.FSType, s.opts)
 	if len(drivers) == 0 {
@@ -146,7 +146,7 @@ func (s *session) mount(volume Volume) (Result, error) {
 	return result, nil
 }
 
-func (s *session) newRequest(volume Volume) (request, error) {
+func (s *attempt) newRequest(volume Volume) (request, error) {
 	name := volume.Name
 	if name == "" || name == "." || name == ".." || name == RawDir || strings.ContainsAny(name, "/\x00") {
 		return request{}, fmt.Errorf("%s: %q cannot be the name of a volume's folder", s.dir, name)
@@ -161,7 +161,7 @@ func (s *session) newRequest(volume Volume) (request, error) {
 	return request{Options: s.opts, file: file, dir: filepath.Join(s.dir, name), sectorSize: volume.SectorSize}, nil
 }
 
-func (s *session) undo() error {
+func (s *attempt) undo() error {
 	var first error
 	for _, entry := range slices.Backward(s.mounted) {
 		err := release(entry, slices.Contains(s.created, entry.Dir))
