@@ -30,10 +30,11 @@ demo: build
 	@scripts/need $(DEMO_PACKAGES)
 	@scripts/demo bin/diskfuse
 
-# The race detector allocates, so the tests of allocation run again without it.
+# No result is cached, since Go cannot see what the built binary and the outside tools
+# depend on. The race detector allocates, so the tests of allocation run again without it.
 test:
 	@scripts/need $(TEST_PACKAGES)
-	go test -race -timeout 40m ./...
+	go test -count=1 -race -timeout 40m ./...
 	go test -run Alloc ./imgfmt/...
 
 lint:
