@@ -83,7 +83,7 @@ func (c *checking) open(opts Options) (d *Disk, repair bool, err error) {
 	o := newOpener(opts)
 	o.repairing = c.opts.Repair
 	if d, err = o.open(c.path); err == nil {
-		if lock := o.vmwareLock(d.links[0]); lock != "" && c.opts.Repair {
+		if lock := d.links[0].vmwareLock(); lock != "" && c.opts.Repair {
 			_ = d.Close()
 			return nil, false, layer.Errorf(d.links[0].source.path, "VMware may be using it (%s exists)", lock).
 				Advise("stop the virtual machine, or remove that folder if it is left over from a crash")

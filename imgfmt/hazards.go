@@ -25,7 +25,7 @@ func (o *opener) startWriting() error {
 		return notInPlace(top.source, reason)
 	}
 	hazards := slices.Clone(top.Info().Hazards)
-	if lock := o.vmwareLock(top); lock != "" {
+	if lock := top.vmwareLock(); lock != "" {
 		hazards = append(hazards, "VMware may be using it ("+lock+" exists)")
 	}
 	if children := o.children(top, nil); len(children) > 0 {
@@ -58,7 +58,7 @@ func (o *opener) startWriting() error {
 }
 
 // vmwareLock returns the lock folder that VMware has made for a layer, if any.
-func (o *opener) vmwareLock(l *link) string {
+func (l *link) vmwareLock() string {
 	if l.source.format != VMDK {
 		return ""
 	}

@@ -232,7 +232,11 @@ func (o *opener) openLink(src source, write bool) (*link, error) {
 	}
 	files.finish()
 	l.size = l.Info().Size
-	if lock := o.vmwareLock(l); lock != "" && !write {
+	lock := ""
+	if !write { // a writer looks for itself, and refuses
+		lock = l.vmwareLock()
+	}
+	if lock != "" {
 		o.warnf(src.path, "VMware may be using it (%s exists), so what is read may be inconsistent", lock)
 	} else if l.Info().Unclean && format == VMDK {
 		o.warnf(src.String(), "it is in use or was not closed cleanly, so its last writes may be missing")
