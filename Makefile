@@ -48,7 +48,7 @@ fuzz:
 
 bench: build
 	@scripts/need $(BENCH_PACKAGES)
-	go run ./internal/bench -diskfuse bin/diskfuse $(BENCHFLAGS)
+	go run ./bench -diskfuse bin/diskfuse $(BENCHFLAGS)
 
 dist:
 	mkdir -p '$(DIST)'

@@ -24,7 +24,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // harmedImage is a built file that is about to be damaged.

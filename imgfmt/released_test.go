@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 var releasedArchive = flag.String("record-release", "", "write what this code makes to the new `archive` in testdata/released")

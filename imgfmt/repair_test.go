@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // repairCase is damage to the top layer of a chain.

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // writeTarget is an image that a test writes to.

@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 func wantWriteRefused(t *testing.T, path string, opts Options, words ...string) error {

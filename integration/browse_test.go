@@ -11,9 +11,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // guestVolume returns a raw file with a file system that holds tree.

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // failsOnly mounts an image and reads it twice: one range must give EIO, the

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // fixedFooter returns the footer of a fixed VHD of a size.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"unicode/utf16"
 
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 const (

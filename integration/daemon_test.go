@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 func smallDisk(t testing.TB) (image string, content []byte) {

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 // hangLimit turns a hang into a failure. It is no measure of speed.

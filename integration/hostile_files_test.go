@@ -13,7 +13,7 @@ import (
 	"testing"
 	"unicode"
 
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // TestHostileHeaders sets each field that sizes or places something to huge

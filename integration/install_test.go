@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 const modulePath = "github.com/diskfuse/diskfuse"

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // seekData returns the start and end of each range that lseek calls data.

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // eachGrowingFormat runs test on a new, empty image of each format that allocates.

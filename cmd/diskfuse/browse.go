@@ -10,9 +10,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/daemon"
 	"github.com/diskfuse/diskfuse/internal/guest"
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 	"github.com/diskfuse/diskfuse/internal/printable"
 	"github.com/diskfuse/diskfuse/internal/report"
 )

@@ -15,7 +15,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
 	"github.com/diskfuse/diskfuse/internal/printable"
 	"github.com/diskfuse/diskfuse/internal/transfer"
 )

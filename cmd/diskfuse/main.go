@@ -14,7 +14,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
 )
 
 // Exit statuses, on which scripts rely.

@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
 )
 
 func daemonFlags() []cli.Flag {

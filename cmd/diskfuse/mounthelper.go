@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/diskfuse/diskfuse/internal/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
 )
 
 // Options that mount(8) passes on, and that mean nothing to this file system.

@@ -11,9 +11,9 @@ import (
 
 	"github.com/diskfuse/diskfuse/fusefs"
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/daemon"
 	"github.com/diskfuse/diskfuse/internal/guest"
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 const mountType = "fuse.diskfuse"

@@ -11,9 +11,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/diskfuse/diskfuse/internal/daemon"
 	"github.com/diskfuse/diskfuse/internal/guest"
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 // closePatience is ample for a daemon whose writes have been synced.

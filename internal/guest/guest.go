@@ -24,7 +24,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 // RawDir is the folder inside DIR where the raw files are mounted.

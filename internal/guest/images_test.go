@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 // Every test guest holds this one file, owned by root with mode 0600.

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 // releaseTimeout is how long a driver may keep its raw file after its mount has gone.

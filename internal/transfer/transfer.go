@@ -14,7 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/newfile"
+	"github.com/diskfuse/diskfuse/internal/host/newfile"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/lvm"
-	"github.com/diskfuse/diskfuse/internal/partition"
 	"github.com/diskfuse/diskfuse/internal/printable"
+	"github.com/diskfuse/diskfuse/internal/volume/lvm"
+	"github.com/diskfuse/diskfuse/internal/volume/partition"
 )
 
 // Layout is how one disk is divided.

@@ -9,9 +9,9 @@ import (
 	"syscall"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/fsprobe"
-	"github.com/diskfuse/diskfuse/internal/lvm"
-	"github.com/diskfuse/diskfuse/internal/partition"
+	"github.com/diskfuse/diskfuse/internal/volume/fsprobe"
+	"github.com/diskfuse/diskfuse/internal/volume/lvm"
+	"github.com/diskfuse/diskfuse/internal/volume/partition"
 )
 
 // Volume is a range of one disk, or a logical volume. It never changes.

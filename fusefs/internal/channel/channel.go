@@ -13,7 +13,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 const (

@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
 // Subtype follows "fuse." in the mount table.

@@ -9,8 +9,8 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/mounts"
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 // slowHost has one file under every name, whose reads wait to be released.

@@ -14,7 +14,7 @@ import (
 	"unicode/utf16"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
-	"github.com/diskfuse/diskfuse/internal/newfile"
+	"github.com/diskfuse/diskfuse/internal/host/newfile"
 )
 
 // Creator marks the disks that this package makes.

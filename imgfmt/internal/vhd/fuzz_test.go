@@ -7,7 +7,7 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layertest"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // A wrong checksum is only a warning, so mutations reach every field.

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 func TestLocatorsBecomeHintsThePortableFirst(t *testing.T) {

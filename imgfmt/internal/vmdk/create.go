@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
-	"github.com/diskfuse/diskfuse/internal/newfile"
+	"github.com/diskfuse/diskfuse/internal/host/newfile"
 )
 
 // The hosted types, by the names that VMware writes.

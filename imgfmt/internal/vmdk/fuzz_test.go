@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layertest"
-	"github.com/diskfuse/diskfuse/internal/testimg"
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // fuzzDisk is small, so that most mutations land in metadata.

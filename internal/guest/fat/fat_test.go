@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 func check(t *testing.T, err error) {

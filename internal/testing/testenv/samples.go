@@ -13,7 +13,7 @@ import (
 // Checkout returns the root of the source tree.
 func Checkout() string {
 	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
+	return filepath.Join(filepath.Dir(file), "..", "..", "..")
 }
 
 // sampleRoot returns the folder of public sample images. They are not part of

@@ -1,10 +1,10 @@
 // Bench measures diskfuse beside the other programs that show a disk image as a
 // raw file, and beside the raw file itself. It runs as root:
 //
-//	go run ./internal/bench -diskfuse bin/diskfuse -docs docs       everything
-//	go run ./internal/bench -rows seq-vmdk -modes warm              try one row
-//	go run ./internal/bench -rows seq-vmdk -merge -docs docs        and keep it
-//	go run ./internal/bench -modes none -docs docs                  only redraw
+//	go run ./bench -diskfuse bin/diskfuse -docs docs       everything
+//	go run ./bench -rows seq-vmdk -modes warm              try one row
+//	go run ./bench -rows seq-vmdk -merge -docs docs        and keep it
+//	go run ./bench -modes none -docs docs                  only redraw
 //
 // The work folder is laid out like this:
 //

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 func tempFile(t *testing.T, data []byte) string {

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 const (

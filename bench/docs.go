@@ -84,7 +84,7 @@ func (res *results) describeMethod(d *document) {
 	}
 	command := "make bench"
 	if s.DiskBytes != 2*gib || s.Limit != time.Second || runs < 5 {
-		command = fmt.Sprintf("go run ./internal/bench -size %dM -time %s -runs %d", s.DiskBytes/mib, s.Limit, runs)
+		command = fmt.Sprintf("go run ./bench -size %dM -time %s -runs %d", s.DiskBytes/mib, s.Limit, runs)
 	}
 	d.printf(`Measured by %s on %s, with %s.
 Versions: %s.

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 func check(t *testing.T, err error) {

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/diskfuse/diskfuse/internal/testenv"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 // Content returns a seeded disk of size bytes: stretches of noise, of text that
