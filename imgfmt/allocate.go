@@ -3,6 +3,7 @@ package imgfmt
 import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const (
@@ -16,8 +17,8 @@ const (
 func (w *writer) write(p []byte, off int64) (done int64, err error) {
 	step := func(at int64) []byte { return p[at:min(int64(len(p)), layer.RoundUp(off+at+1, zeroStepBytes)-off)] }
 	for done < int64(len(p)) && err == nil {
-		zeros, end := layer.AllZero(step(done)), done+int64(len(step(done)))
-		for end < int64(len(p)) && layer.AllZero(step(end)) == zeros {
+		zeros, end := blockcache.AllZero(step(done)), done+int64(len(step(done)))
+		for end < int64(len(p)) && blockcache.AllZero(step(end)) == zeros {
 			end += int64(len(step(end)))
 		}
 		var n int64
@@ -168,10 +169,10 @@ func (w *writer) copyStep(f hostfs.File, shift, off, length int64) error {
 	if holes {
 		return nil
 	}
-	buffer := layer.NewBuffer(int(length))
+	buffer := blockcache.NewBuffer(int(length))
 	defer buffer.Free()
 	_, err := w.disk.read(buffer.B, off)
-	if err == nil && !layer.AllZero(buffer.B) {
+	if err == nil && !blockcache.AllZero(buffer.B) {
 		_, err = f.WriteAt(buffer.B, off+shift)
 	}
 	return err

@@ -10,6 +10,7 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/ova"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const maxWarnings = 1000
@@ -40,14 +41,14 @@ type openFile struct {
 
 // chain is what a disk shares with the views of its ancestors.
 type chain struct {
-	cache   *layer.Cache
+	cache   *blockcache.Cache
 	closers []hostfs.File
 
 	salvage bool
 	// orphaned says why the last layer's parent is missing from a salvaged chain.
 	orphaned error
 	// badGrains holds the grains of a salvaged chain that do not inflate.
-	badGrains map[layer.Key]error
+	badGrains map[blockcache.Key]error
 
 	mu       sync.Mutex
 	warnings []string

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // grainBatch is the compressed pieces of one read. The reader inflates them,
@@ -122,7 +123,7 @@ func findBadGrains(l *link, goOn func(done int64, failures int) bool) (bad []pie
 		p := piece{Run: l.Map(off, l.size-off), at: off}
 		if p.Kind == layer.Compressed {
 			group.Go(func() error {
-				grain := layer.NewBuffer(int(p.Grain.Size))
+				grain := blockcache.NewBuffer(int(p.Grain.Size))
 				defer grain.Free()
 				if err := p.Grain.Source.Inflate(grain.B, p.Grain, p.Offset); err != nil {
 					mu.Lock()

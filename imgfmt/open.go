@@ -15,6 +15,7 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vhd"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vhdx"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vmdk"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // Open opens the image at path with its whole chain. Until it is closed, the
@@ -121,7 +122,7 @@ func newOpener(opts Options) *opener {
 	if opts.Cache == nil {
 		opts.Cache = NewCache(DefaultCacheSize)
 	}
-	shared := &chain{cache: opts.Cache.cache, salvage: opts.Salvage, warned: make(map[string]bool), onWarn: opts.Warn}
+	shared := &chain{cache: (*blockcache.Cache)(opts.Cache), salvage: opts.Salvage, warned: make(map[string]bool), onWarn: opts.Warn}
 	return &opener{
 		Options: opts, disk: &Disk{chain: shared},
 		folders: make(map[string]*folder), probes: make(map[string]*probed), members: make(map[source]*probed), users: make(map[string]use),

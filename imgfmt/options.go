@@ -1,6 +1,9 @@
 package imgfmt
 
-import "github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+import (
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
+)
 
 // Format is a kind of image.
 type Format string
@@ -54,10 +57,10 @@ const DefaultCacheSize = 128 << 20
 
 // Cache holds tables, sector bitmaps and inflated grains. Plain data is left to
 // the kernel's page cache.
-type Cache struct{ cache *layer.Cache }
+type Cache blockcache.Cache
 
 // NewCache returns a cache of at most size bytes.
-func NewCache(size int64) *Cache { return &Cache{layer.NewCache(size)} }
+func NewCache(size int64) *Cache { return (*Cache)(blockcache.New(size)) }
 
 // imageError names a file, a cause and a way forward.
 type imageError = layer.Error

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // maxListedLosses is how many ranges a warning spells out.
@@ -24,7 +25,7 @@ func withoutAdvice(err error) error {
 // surveyLosses finds every range of a salvaged disk that has no source, which
 // takes inflating each grain once, and warns of them.
 func (d *Disk) surveyLosses() {
-	bad := make(map[layer.Key]error)
+	bad := make(map[blockcache.Key]error)
 	for _, l := range d.links { // hidden grains too, which the ancestors' views show
 		for _, p := range findBadGrains(l, func(int64, int) bool { return true }) {
 			bad[p.Grain.Key] = p.Err

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const arrayPageBytes = 4096
@@ -60,7 +61,7 @@ type Array struct {
 
 // NewArray returns the array of count entries at off in f. Entries that lie
 // outside the file are an error when they are read.
-func NewArray(c *Cache, f hostfs.File, off, count int64, e Encoding) *Array {
+func NewArray(c *blockcache.Cache, f hostfs.File, off, count int64, e Encoding) *Array {
 	a := &Array{Pages: NewPages(c, f), encoding: e, offset: off}
 	if hostfs.Contains(f, off, 0) {
 		a.present = min(count, (f.Size()-off)/e.width())
@@ -82,14 +83,14 @@ func (a *Array) page(i int64) (index, home int64, size int, at int64) {
 }
 
 // view returns a page, and its entries from i on.
-func (a *Array) view(i int64) (View, []byte, error) {
+func (a *Array) view(i int64) (blockcache.View, []byte, error) {
 	if i >= a.present {
-		return View{}, nil, CutOff(a.file)
+		return blockcache.View{}, nil, CutOff(a.file)
 	}
 	index, home, size, at := a.page(i)
 	v, err := a.View(index, size, func(b []byte) error { return Read(a.file, b, home) })
 	if err != nil {
-		return View{}, nil, err
+		return blockcache.View{}, nil, err
 	}
 	return v, v.B[at:], nil
 }
@@ -144,7 +145,7 @@ func (a *Array) Read(dst []uint64, i int64) error {
 func (a *Array) Contested(claim func(i int64, entry uint64) (start, length uint32)) (starts []uint32) {
 	var claims []uint64 // the start above the length, so that they sort by start
 	// Past the cache, which a long and mostly empty table would only fill.
-	buffer, width := NewBuffer(32<<10), a.encoding.width()
+	buffer, width := blockcache.NewBuffer(32<<10), a.encoding.width()
 	defer buffer.Free()
 	for first, step := int64(0), int64(len(buffer.B))/width; first < a.present; first += step {
 		raw := buffer.B[:min(step, a.present-first)*width]

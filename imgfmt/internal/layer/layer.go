@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // SectorSize is the unit of VMDK and VHD offsets, in bytes.
@@ -63,10 +64,10 @@ type Run struct {
 // Grain is a compressed unit that contains a run.
 type Grain struct {
 	Source Inflater
-	Key    Key   // names the inflated grain in the cache
-	Size   int32 // bytes once inflated
-	Skip   int32 // where the run starts in those bytes
-	Packed int32 // a guess at the bytes that it takes in the file, or 0
+	Key    blockcache.Key // names the inflated grain in the cache
+	Size   int32          // bytes once inflated
+	Skip   int32          // where the run starts in those bytes
+	Packed int32          // a guess at the bytes that it takes in the file, or 0
 }
 
 // Inflater reads compressed grains.
@@ -174,7 +175,7 @@ type Property struct{ Name, Value string }
 
 // Env is what a format needs from its surroundings. Every field is set.
 type Env struct {
-	Cache    *Cache
+	Cache    *blockcache.Cache
 	Writable bool
 	// Salvage asks for Bad runs in place of a refusal to open.
 	Salvage bool

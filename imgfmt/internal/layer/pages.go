@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // Pages is a numbered set of metadata pages in one file, such as grain tables
@@ -14,7 +15,7 @@ import (
 // A format that writes guards its Pages with one read-write lock: a read lock
 // for as long as Map holds a View, and the write lock to Edit or Forget.
 type Pages struct {
-	cache *Cache
+	cache *blockcache.Cache
 	file  hostfs.File
 	owner uint64
 	dirty map[int64]*dirtyPage
@@ -25,19 +26,21 @@ type Pages struct {
 const maxRemembered = 4096
 
 type dirtyPage struct {
-	*Buffer
+	*blockcache.Buffer
 	homes []int64
 }
 
 // NewPages returns an empty set.
-func NewPages(c *Cache, f hostfs.File) Pages { return Pages{cache: c, file: f, owner: NewOwner()} }
+func NewPages(c *blockcache.Cache, f hostfs.File) Pages {
+	return Pages{cache: c, file: f, owner: blockcache.NewOwner()}
+}
 
 // View returns a page of size bytes, which load fills if need be.
-func (p *Pages) View(index int64, size int, load func([]byte) error) (View, error) {
+func (p *Pages) View(index int64, size int, load func([]byte) error) (blockcache.View, error) {
 	if d := p.dirty[index]; d != nil {
-		return View{B: d.B}, nil
+		return blockcache.View{B: d.B}, nil
 	}
-	return p.cache.Get(Key{p.owner, index}, size, load)
+	return p.cache.Get(blockcache.Key{Owner: p.owner, Index: index}, size, load)
 }
 
 // Edit returns a page for changing. Flush will write it at each of the offsets
@@ -63,7 +66,7 @@ func (p *Pages) Edit(index int64, size int, load func([]byte) error, homes ...in
 		return nil, err
 	}
 	defer view.Release()
-	d := &dirtyPage{NewBuffer(size), slices.Clone(homes)}
+	d := &dirtyPage{blockcache.NewBuffer(size), slices.Clone(homes)}
 	copy(d.B, view.B)
 	if p.dirty == nil {
 		p.dirty = make(map[int64]*dirtyPage)
@@ -95,7 +98,7 @@ func (p *Pages) Flush() error {
 func (p *Pages) Forget() {
 	for index, d := range p.dirty {
 		p.Invalidate(index)
-		view, _ := p.cache.Get(Key{p.owner, index}, len(d.B), func(b []byte) error {
+		view, _ := p.cache.Get(blockcache.Key{Owner: p.owner, Index: index}, len(d.B), func(b []byte) error {
 			copy(b, d.B)
 			return nil
 		})
@@ -106,4 +109,4 @@ func (p *Pages) Forget() {
 }
 
 // Invalidate drops the cached copy of a page that was written directly.
-func (p *Pages) Invalidate(index int64) { p.cache.lru.Remove(Key{p.owner, index}) }
+func (p *Pages) Invalidate(index int64) { p.cache.Remove(blockcache.Key{Owner: p.owner, Index: index}) }

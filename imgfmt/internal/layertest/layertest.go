@@ -8,6 +8,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const (
@@ -31,7 +32,7 @@ func Exercise(t *testing.T, open func(hostfs.File, layer.Env) (layer.Layer, erro
 	before, fileBytes := allocated(), int64(len(image)+len(other))
 	named := hostfs.NewMemory("other", other)
 	l, err := open(hostfs.NewMemory("image", image), layer.Env{
-		Cache: layer.NewCache(1 << 20), Salvage: salvage, Warn: func(error) {},
+		Cache: blockcache.New(1 << 20), Salvage: salvage, Warn: func(error) {},
 		OpenFile: func(bool, ...string) (hostfs.File, error) {
 			if other == nil {
 				return nil, fs.ErrNotExist
@@ -65,7 +66,7 @@ func mapAll(t *testing.T, l layer.Layer, maxRuns int64) {
 			run.Kind == layer.Compressed && (g.Skip < 0 || int64(g.Skip)+run.Length > int64(g.Size)):
 			t.Fatalf("byte %d of %d maps to %+v", off, size, run)
 		case run.Kind == layer.Compressed && inflated < maxInflated:
-			grain := layer.NewBuffer(int(g.Size))
+			grain := blockcache.NewBuffer(int(g.Size))
 			_ = g.Source.Inflate(grain.B, g, run.Offset) // it may fail, but not panic
 			grain.Free()
 			inflated += int64(g.Size)

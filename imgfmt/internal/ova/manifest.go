@@ -14,6 +14,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const (
@@ -130,7 +131,7 @@ func (a *Archive) Verify(c *layer.Checker, progress func(bytes int64)) {
 			c.Report(layer.Damage, err)
 		}
 	}
-	buffer := layer.NewBuffer(hashBufferBytes)
+	buffer := blockcache.NewBuffer(hashBufferBytes)
 	defer buffer.Free()
 	for _, d := range a.digests {
 		if c.Stopped() {

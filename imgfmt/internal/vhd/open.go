@@ -12,6 +12,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const maxSplitFiles = 64
@@ -108,7 +109,7 @@ func shifted(joined hostfs.File) bool {
 	if err != nil || im.header == nil || im.tail == nil {
 		return false
 	}
-	return newSparse(im, &layer.Env{Cache: layer.NewCache(1 << 20)}).overrun()
+	return newSparse(im, &layer.Env{Cache: blockcache.New(1 << 20)}).overrun()
 }
 
 // image is a VHD's footers and header, with the best footer chosen.

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const unusedBlock = 0xffffffff
@@ -105,7 +106,7 @@ func (d *sparse) findBlock(block, limit int64) (at, count int64, err error) {
 	return at, 1, nil
 }
 
-func (d *sparse) viewBitmap(block, at int64) (layer.View, error) {
+func (d *sparse) viewBitmap(block, at int64) (blockcache.View, error) {
 	return d.bitmaps.View(block, int(d.bitmapBytes), func(b []byte) error { return layer.Read(d.file, b, at) })
 }
 

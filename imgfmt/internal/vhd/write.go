@@ -5,6 +5,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const (
@@ -92,7 +93,7 @@ func (d *sparse) markWholeBlock(block, at int64) error {
 	}
 	bitmap := bytes.Clone(view.B)
 	view.Release()
-	buffer := layer.NewBuffer(1 << 20)
+	buffer := blockcache.NewBuffer(1 << 20)
 	defer buffer.Free()
 	sectors, cleaned := layer.CeilDiv(d.blockNeeds(block), sector), false
 	for i := int64(0); i < sectors; {
@@ -104,7 +105,7 @@ func (d *sparse) markWholeBlock(block, at int64) error {
 		if err := layer.Read(d.file, content, off); err != nil {
 			return err
 		}
-		if !layer.AllZero(content) {
+		if !blockcache.AllZero(content) {
 			if err := hostfs.WriteZeros(d.file, off, count*sector); err != nil {
 				return err
 			}

@@ -1,6 +1,9 @@
 package vhdx
 
-import "github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+import (
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
+)
 
 const (
 	batEntryBytes = 8
@@ -53,7 +56,7 @@ type disk struct {
 	reserved layer.Regions
 }
 
-func newDisk(s *structure, cache *layer.Cache) (*disk, error) {
+func newDisk(s *structure, cache *blockcache.Cache) (*disk, error) {
 	d := &disk{
 		structure:  s,
 		info:       s.describe(),

@@ -12,6 +12,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
@@ -53,7 +54,7 @@ func tryOpen(t testing.TB, f hostfs.File, salvage bool) (*image, error) {
 	img := new(image)
 	var err error
 	img.Layer, err = Open(f, layer.Env{
-		Cache:   layer.NewCache(8 * mib),
+		Cache:   blockcache.New(8 * mib),
 		Salvage: salvage,
 		Warn:    func(err error) { img.warnings = append(img.warnings, err.Error()) },
 	})

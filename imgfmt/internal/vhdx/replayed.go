@@ -7,6 +7,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // update is a change that the log makes to the file: zeros over any number of
@@ -121,7 +122,7 @@ func (r *replayed) ReadAt(p []byte, off int64) (done int, err error) {
 // readPatched fills p from within one data sector.
 func (r *replayed) readPatched(p []byte, off int64) error {
 	patch, _ := r.patchAt(off, 1)
-	sector := layer.NewBuffer(logSectorBytes)
+	sector := blockcache.NewBuffer(logSectorBytes)
 	defer sector.Free()
 	if err := hostfs.ReadFull(r.File, sector.B, patch.source); err != nil {
 		return err

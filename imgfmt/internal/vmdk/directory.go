@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // survey is what the directories, read whole, say about a sparse extent's file.
@@ -45,7 +46,7 @@ func (s *sparse) surveyPreallocated() *survey {
 	if s.stream != nil || s.tables() < 2 || size%sector != 0 {
 		return nil
 	}
-	buffer := layer.NewBuffer(32 << 10)
+	buffer := blockcache.NewBuffer(32 << 10)
 	defer buffer.Free()
 	v := &survey{metadata: s.fixed}
 	for c, dir := range s.dirs {

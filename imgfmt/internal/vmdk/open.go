@@ -8,6 +8,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // Names of the format and of its identifiers.
@@ -66,7 +67,7 @@ func readSource(f hostfs.File) (*source, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.embedded && layer.AllZero(raw) {
+	if s.embedded && blockcache.AllZero(raw) {
 		return nil, bare
 	}
 	if s.descriptor, err = parseDescriptor(f.Name(), raw); err != nil {

@@ -6,6 +6,7 @@ import (
 	"sort"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // agreement is how the two copies of a grain table compare.
@@ -33,7 +34,7 @@ func (s *sparse) readTable(dst []byte, table int64, at place) (agreement, error)
 	if at.homes[0] == 0 || at.homes[1] == 0 {
 		return same, s.readSoleCopy(dst, table, at)
 	}
-	twin := layer.NewBuffer(len(dst))
+	twin := blockcache.NewBuffer(len(dst))
 	defer twin.Free()
 	primaryErr, twinErr := layer.Read(s.file, dst, at.homes[0]), layer.Read(s.file, twin.B, at.homes[1])
 	switch {
@@ -58,7 +59,7 @@ func (s *sparse) readSoleCopy(dst []byte, table int64, at place) error {
 	if err := layer.Read(s.file, dst, home); err != nil {
 		return err
 	}
-	if at.denied && !layer.AllZero(dst) {
+	if at.denied && !blockcache.AllZero(dst) {
 		s.reconcile(dst, make([]byte, len(dst)), table)
 	}
 	s.distrustNoise(dst)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const (
@@ -89,7 +90,7 @@ func openHosted(f hostfs.File, env *layer.Env) (sparseMapper, error) {
 		metadata = append(metadata, layer.Span{Start: start, End: min(start+bytesOf(h.DescriptorSize), f.Size())})
 	}
 	if compressed {
-		s.stream = &stream{geometry: s.geometry, file: f, markers: h.Flags&flagMarkers != 0, owner: layer.NewOwner()}
+		s.stream = &stream{geometry: s.geometry, file: f, markers: h.Flags&flagMarkers != 0, owner: blockcache.NewOwner()}
 	}
 	salvageable := env.Salvage && compressed && s.stream.markers
 	if lostFooter == nil {

@@ -6,6 +6,7 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/inflate"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 const (
@@ -59,7 +60,7 @@ func readFooter(f hostfs.File, h *hostedHeader) (*hostedHeader, int64, error) {
 			}
 			at := end - int64(len(tail)-i)
 			// A stored grain can hold the footer of an image inside the guest.
-			if !layer.AllZero(tail[i+sector:]) {
+			if !blockcache.AllZero(tail[i+sector:]) {
 				break
 			}
 			footer, err := readHostedHeader(f, at)
@@ -125,13 +126,13 @@ func (s *stream) run(off, length, at, packed int64) layer.Run {
 	}
 	index := off / s.grainBytes
 	return layer.Run{Kind: layer.Compressed, Length: length, File: s.file, Offset: at, Grain: layer.Grain{
-		Source: s, Key: layer.Key{Owner: s.owner, Index: index},
+		Source: s, Key: blockcache.Key{Owner: s.owner, Index: index},
 		Size: int32(s.grainBytes), Skip: int32(off - index*s.grainBytes), Packed: int32(packed),
 	}}
 }
 
 func (s *stream) Inflate(dst []byte, g layer.Grain, at int64) error {
-	buffer := layer.NewBuffer(int(s.maxPacked()))
+	buffer := blockcache.NewBuffer(int(s.maxPacked()))
 	defer buffer.Free()
 	start := g.Key.Index * s.grainBytes
 	packed, err := s.readPacked(buffer.B[:min(s.maxPacked(), s.file.Size()-at)], at, start, int64(g.Packed))

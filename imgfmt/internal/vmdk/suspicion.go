@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // This file finds damage in tables that have no redundant copy.
@@ -25,7 +26,7 @@ func (s *sparse) hidesGrains(entries []byte, first, perEntry int64, follower fun
 	asked := false
 	for start := 0; start < len(entries); start += sector {
 		part := entries[start:min(start+sector, len(entries))]
-		if !layer.AllZero(part) {
+		if !blockcache.AllZero(part) {
 			for i := 0; i < len(part); i += entryBytes {
 				if entry := le.Uint32(part[i:]); s.isGrain(entry) {
 					last, asked = entry, false

@@ -1,4 +1,7 @@
-package layer
+// Package blockcache is the one memory budget that every floor shares: images
+// keep their tables and inflated grains in it, and volumes and file systems
+// their metadata and decoded units.
+package blockcache
 
 import (
 	"sync/atomic"
@@ -26,7 +29,7 @@ var lastOwner atomic.Uint64
 // NewOwner returns a Key.Owner that nothing else has.
 func NewOwner() uint64 { return lastOwner.Add(1) }
 
-// Cache holds tables and inflated grains for any number of images.
+// Cache holds blocks of bytes for any number of owners.
 //
 // A grain that is wanted for the first time goes to a small cache of its own.
 // Most are never wanted again, and so they push no tables out, and are inflated
@@ -40,8 +43,8 @@ type Cache struct {
 	maxNewcomer int
 }
 
-// NewCache returns a cache of at most budget bytes.
-func NewCache(budget int64) *Cache {
+// New returns a cache of at most budget bytes.
+func New(budget int64) *Cache {
 	small := min(budget/8, maxProbationBytes)
 	return &Cache{
 		lru: cache.New[Key](budget-small, (*Buffer).Free), probation: cache.New[Key](small, (*Buffer).Free),
@@ -98,3 +101,6 @@ func (c *Cache) Peek(key Key) (View, bool) {
 	}
 	return View{ref.Value().B, ref}, true
 }
+
+// Remove drops the bytes named key.
+func (c *Cache) Remove(key Key) { c.lru.Remove(key) }

@@ -1,4 +1,4 @@
-package layer
+package blockcache
 
 import (
 	"bytes"
@@ -7,11 +7,17 @@ import (
 )
 
 // Buffer is recycled memory. Its content starts out arbitrary.
-type Buffer struct{ B []byte }
+type Buffer struct {
+	B []byte
+	// kept says that readers may hold on to B, so that only the collector frees it.
+	kept bool
+}
+
+const minBufferBytes = 512
 
 var bufferPools [32]sync.Pool
 
-func sizeClass(size int) int { return bits.Len(uint(max(size, SectorSize) - 1)) }
+func sizeClass(size int) int { return bits.Len(uint(max(size, minBufferBytes) - 1)) }
 
 // NewBuffer returns a buffer of size bytes.
 func NewBuffer(size int) *Buffer {
@@ -25,7 +31,11 @@ func NewBuffer(size int) *Buffer {
 }
 
 // Free ends the use of b.
-func (b *Buffer) Free() { bufferPools[sizeClass(cap(b.B))].Put(b) }
+func (b *Buffer) Free() {
+	if !b.kept {
+		bufferPools[sizeClass(cap(b.B))].Put(b)
+	}
+}
 
 var zeroPage [4096]byte
 
