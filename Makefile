@@ -16,7 +16,8 @@ DEMO_PACKAGES = fuse3 fdisk e2fsprogs fuse2fs
 BENCH_PACKAGES = fuse3 e2fsprogs fio qemu-utils qemu-system-common libvmdk-utils libvhdi-utils
 TEST_PACKAGES = $(DEMO_PACKAGES) gcc libc6-dev git fio qemu-utils 7zip xz-utils util-linux mount gdisk lvm2 \
 	sleuthkit xfsprogs btrfs-progs ntfs-3g exfat-fuse exfatprogs dosfstools mtools cryptsetup-bin \
-	f2fs-tools squashfs-tools genisoimage erofs-utils apfsprogs rpm groff-base
+	f2fs-tools squashfs-tools genisoimage erofs-utils apfsprogs rpm groff-base \
+	attr acl ewf-tools libfsntfs-utils
 
 # An ordinary user's PATH lacks mkfs and sfdisk.
 export PATH := $(PATH):/usr/sbin:/sbin

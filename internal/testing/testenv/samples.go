@@ -2,7 +2,6 @@ package testenv
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strconv"
@@ -38,20 +37,9 @@ func Sample(t testing.TB, name string) string {
 	if err != nil || len(packed) == 0 {
 		t.Fatalf("no samples beside %s: %v", name, err)
 	}
-	Tools(t, "xz")
 	dir := t.TempDir()
 	for _, source := range packed {
-		out, err := os.Create(filepath.Join(dir, strings.TrimSuffix(filepath.Base(source), ".xz")))
-		if err != nil {
-			t.Fatal(err)
-		}
-		cmd := exec.Command("xz", "-dc", source)
-		cmd.Stdout = out
-		err = cmd.Run()
-		_ = out.Close()
-		if err != nil {
-			t.Fatalf("unpacking %s: %v", source, err)
-		}
+		unxz(t, source, filepath.Join(dir, strings.TrimSuffix(filepath.Base(source), ".xz")))
 	}
 	return filepath.Join(dir, filepath.Base(name))
 }

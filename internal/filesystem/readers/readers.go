@@ -1,0 +1,27 @@
+// Package readers is the table of the file systems that diskfuse reads. No other
+// file names their packages.
+package readers
+
+import (
+	"slices"
+
+	"github.com/diskfuse/diskfuse/internal/filesystem"
+)
+
+// reader is a file system's opener, with the types that it reads as blkid names them.
+type reader struct {
+	open  filesystem.Opener
+	types []string
+}
+
+var table = []reader{}
+
+// For returns the opener for a type of file system, or nil.
+func For(fsType string) filesystem.Opener {
+	for _, r := range table {
+		if slices.Contains(r.types, fsType) {
+			return r.open
+		}
+	}
+	return nil
+}

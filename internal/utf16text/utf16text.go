@@ -1,0 +1,17 @@
+// Package utf16text reads the UTF-16 strings that on-disk structures hold.
+package utf16text
+
+import (
+	"encoding/binary"
+	"unicode/utf16"
+)
+
+// Decode returns the text in b, up to the first NUL. An unpaired surrogate
+// becomes U+FFFD, and an odd last byte is dropped.
+func Decode(b []byte, order binary.ByteOrder) string {
+	units := make([]uint16, 0, len(b)/2)
+	for ; len(b) >= 2 && order.Uint16(b) != 0; b = b[2:] {
+		units = append(units, order.Uint16(b))
+	}
+	return string(utf16.Decode(units))
+}
