@@ -4,133 +4,38 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
-	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
-// survey is what the directories, read whole, say about a sparse extent's file.
-type survey struct {
-	metadata layer.Regions
-	// contested holds, sorted, the sectors of tables that overlap another.
-	contested []uint32
-	// hasTables says for each directory whether any of its entries is sound.
-	hasTables [2]bool
-	// noisy holds, for each directory, the sorted numbers of its overwritten sectors.
-	noisy [2][]int64
-	// erased is set if the directory of a stream lacks tables that it once had.
-	erased error
-}
-
-// survey reads the directories when they are first needed.
-func (s *sparse) survey() *survey {
-	if v := s.surveyed.Load(); v != nil {
-		return v
-	}
-	s.surveyMu.Lock()
-	defer s.surveyMu.Unlock()
-	if v := s.surveyed.Load(); v != nil {
-		return v
-	}
-	v := s.surveyPreallocated()
-	if v == nil {
-		v = s.surveyEntries()
-	}
-	s.surveyed.Store(v)
-	return v
-}
-
-// surveyPreallocated is surveyEntries for the usual hosted extent, in which each
-// directory's tables follow one another. It returns nil for any other. It keeps
-// the first read of a huge disk as quick as that of a small one.
-func (s *sparse) surveyPreallocated() *survey {
-	size := s.perTable * entryBytes
-	if s.stream != nil || s.tables() < 2 || size%sector != 0 {
-		return nil
-	}
-	buffer := blockcache.NewBuffer(32 << 10)
-	defer buffer.Free()
-	v := &survey{metadata: s.fixed}
-	for c, dir := range s.dirs {
-		first, err := dir.At(0)
-		tables := layer.Span{Start: int64(first) * sector, End: int64(first)*sector + s.tables()*size}
-		if err != nil || tables.End > min(s.overhead, s.file.Size(), layer.MaxFileBytes) || v.metadata.Overlaps(tables.Start, tables.End-tables.Start) {
-			return nil
-		}
-		want := uint32(first)
-		for off, end := dir.Offset(0), dir.Offset(s.tables()); off < end; off += int64(len(buffer.B)) {
-			entries := buffer.B[:min(int64(len(buffer.B)), end-off)]
-			if layer.Read(s.file, entries, off) != nil {
-				return nil
-			}
-			for ; len(entries) > 0; entries, want = entries[entryBytes:], want+uint32(size/sector) {
-				if le.Uint32(entries) != want {
-					return nil
-				}
-			}
-		}
-		v.metadata, v.hasTables[c] = layer.NewRegions(append(slices.Clone(v.metadata), tables)...), true
-	}
-	return v
-}
-
-func (s *sparse) surveyEntries() *survey {
-	v := &survey{}
-	var found [2][]uint32
-	batch := min(s.tables(), 1024)
-	pages := [2][]uint64{make([]uint64, batch), make([]uint64, batch)}
-	for first := int64(0); first < s.tables(); first += batch {
-		count := min(batch, s.tables()-first)
-		for c, dir := range s.dirs {
-			// What cannot be read here is reported when it is mapped.
-			clear(pages[c])
-			_ = dir.Read(pages[c][:count], first)
-			for i := int64(0); i < count; i += entriesPerSector {
-				part := pages[c][i:min(i+entriesPerSector, count)]
-				if s.overwritten(len(part), func(i int) uint32 { return uint32(part[i]) }) {
-					v.noisy[c] = append(v.noisy[c], (first+i)/entriesPerSector)
-					clear(part)
-				}
-			}
-		}
-		for i := range count {
-			for c := range s.dirs {
-				if !s.plausible(first+i, pages[c][i], pages[1-c][i]) {
-					continue
-				}
-				v.hasTables[c] = true
-				if c == 0 || pages[0][i] != pages[1][i] { // the directories may share a table
-					found[c] = append(found[c], uint32(pages[c][i]))
-				}
-			}
+// openDirectories keeps those of the header's directories that can be there.
+func (s *grainMap) openDirectories(metadata []layer.Span, offsets ...int64) error {
+	size := s.tables() * entryBytes
+	for _, off := range offsets {
+		switch {
+		case off >= s.file.Size() && size > 0:
+			s.headerFault = layer.Damaged(s.file, 0, "the header puts a grain directory at byte %d, past the end of the file", off)
+		case off == 0 || off > sector && layer.NewRegions(metadata...).Overlaps(off, size):
+			s.headerFault = layer.Damaged(s.file, 0, "the header puts a grain directory at byte %d, inside other metadata", off)
+		default:
+			s.dirs = append(s.dirs, layer.NewArray(s.env.Cache, s.file, off, s.tables(), layer.LittleEndian32))
+			metadata = append(metadata, layer.Span{Start: off, End: off + layer.RoundUp(size, sector)})
 		}
 	}
-	// Usually each list is sorted, and the redundant tables come first.
-	tables := append(found[1], found[0]...)
-	slices.Sort(tables)
-	spans, size := slices.Clone(s.fixed), s.perTable*entryBytes
-	if s.tables() == 1 {
-		size = int64(s.tableBytes(0))
+	if len(s.dirs) == 0 {
+		return s.headerFault
 	}
-	for i, table := range tables {
-		start := int64(table) * sector
-		if i == 0 || start > spans[len(spans)-1].End {
-			spans = append(spans, layer.Span{Start: start})
-		} else if start < spans[len(spans)-1].End {
-			v.contested = append(v.contested, tables[i-1], table)
-		}
-		spans[len(spans)-1].End = start + size
+	if s.headerFault != nil {
+		s.env.Warn(layer.Errorf(s.file.Name(), "the header misplaces one grain directory; its redundant copy is used"))
 	}
-	v.contested = slices.Compact(v.contested)
-	v.metadata = layer.NewRegions(spans...)
-	if s.checksMarkers() && s.directoryHidesGrains() {
-		v.erased = layer.Damaged(s.file, s.dirs[0].Offset(0), "the grain directory lacks grains that the stream holds")
-	}
-	return v
+	s.fixed = layer.NewRegions(metadata...)
+	s.referee = &referee{extent: s}
+	s.grains = layer.NewPages(s.env.Cache, s.file)
+	return nil
 }
 
 // plausible reports whether a directory entry can point to a table, given the
 // entry of the other directory. The two copies of a table are made together, so
 // if one lies in the preallocated area, the other does not lie among the grains.
-func (s *sparse) plausible(table int64, entry, twin uint64) bool {
+func (s *grainMap) plausible(table int64, entry, twin uint64) bool {
 	fits := func(entry uint64) bool {
 		off, size := int64(entry)*sector, int64(s.tableBytes(table))
 		return entry > entryZeroed && off+size <= s.file.Size() && !s.fixed.Overlaps(off, size)
@@ -139,8 +44,8 @@ func (s *sparse) plausible(table int64, entry, twin uint64) bool {
 	return !strayed && fits(entry)
 }
 
-// place is where a grain table is.
-type place struct {
+// tablePlace is where a grain table is.
+type tablePlace struct {
 	// kind is Stored for a table that exists. Otherwise it is the kind of the
 	// table's whole range, and of count tables from there.
 	kind  layer.Kind
@@ -155,9 +60,9 @@ type place struct {
 }
 
 // locate reads the directories' entries for a table.
-func (s *sparse) locate(table, limit int64) place {
+func (s *grainMap) locate(table, limit int64) tablePlace {
 	v := s.survey()
-	at := place{count: limit}
+	at := tablePlace{count: limit}
 	var entries [2]uint64
 	var failed [2]error
 	for c, dir := range s.dirs {
@@ -208,7 +113,7 @@ func (s *sparse) locate(table, limit int64) place {
 
 const adviceRepair = "diskfuse check --repair mends it"
 
-func (s *sparse) badTable(entryAt, tableAt int64) error {
+func (s *grainMap) badTable(entryAt, tableAt int64) error {
 	if tableAt+s.perTable*entryBytes > s.file.Size() {
 		return layer.CutOff(s.file)
 	}

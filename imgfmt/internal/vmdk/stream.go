@@ -1,108 +1,51 @@
 package vmdk
 
 import (
-	"bytes"
-
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/inflate"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
-const (
-	grainMarkerBytes = 12
-
-	markerEnd       = 0
-	markerTable     = 1
-	markerDirectory = 2
-	markerFooter    = 3
-
-	// footerSearchBytes is how much padding may follow the end of a stream.
-	footerSearchBytes = 1 << 20
-)
-
-// marker is the start of any marker. A grain's has a size; the others a type.
-type marker struct {
-	value uint64 // a grain's sector in the extent, or the sectors of metadata that follow
-	size  uint32
-	kind  uint32
-}
-
-func parseMarker(b []byte) marker { return marker{le.Uint64(b), le.Uint32(b[8:]), le.Uint32(b[12:])} }
-
-// readMarker takes what cannot be read for the end of the stream.
-func readMarker(f hostfs.File, off int64) marker {
-	var b [16]byte
-	if layer.Read(f, b[:], off) != nil {
-		return marker{}
-	}
-	return parseMarker(b[:])
-}
-
-// next returns the offset of the marker that follows a grain's marker at off.
-func (m marker) next(off int64) int64 {
-	return off + layer.RoundUp(grainMarkerBytes+int64(m.size), sector)
-}
-
-// readFooter returns the footer and its offset, or nil where the header h needs none.
-func readFooter(f hostfs.File, h *hostedHeader) (*hostedHeader, int64, error) {
-	needed := h.GDOffset == directoryAtEnd || h.GDOffset == 0
-	end := f.Size() &^ (sector - 1)
-	for _, span := range []int64{3 * sector, footerSearchBytes} {
-		tail := make([]byte, min(span, end))
-		if err := layer.Read(f, tail, end-int64(len(tail))); err != nil {
-			return nil, 0, err
-		}
-		for i := len(tail) - sector; i >= sector; i -= sector {
-			m := parseMarker(tail[i-sector:])
-			if m.size != 0 || m.kind != markerFooter || !bytes.HasPrefix(tail[i:], []byte(hostedMagic)) {
-				continue
-			}
-			at := end - int64(len(tail)-i)
-			// A stored grain can hold the footer of an image inside the guest.
-			if !blockcache.AllZero(tail[i+sector:]) {
-				break
-			}
-			footer, err := readHostedHeader(f, at)
-			if err == nil && footer.repeats(h) {
-				return footer, at, nil
-			}
-		}
-		if !needed {
-			return nil, 0, nil
-		}
-	}
-	return nil, 0, layer.ErrorAt(f, f.Size(), "the stream has no footer, so it is truncated or damaged").
-		Advise("download it again, or pass --salvage to rebuild it from its markers")
-}
-
-// repeats reports whether a footer reads the tables as the header would. If
-// they differ, one is damaged, and nothing says which.
-func (h *hostedHeader) repeats(header *hostedHeader) bool {
-	return (h.Flags^header.Flags)&(flagCompressed|flagMarkers) == 0 && h.GrainSize == header.GrainSize && h.NumGTEsPerGT == header.NumGTEsPerGT
-}
-
-// markedDirectory returns the sector of the directory that, with its marker,
-// comes just before the footer at footerAt, or 0 if none does.
-func markedDirectory(f hostfs.File, footer *hostedHeader, footerAt int64) uint64 {
-	g := footer.geometry()
-	if g.validate(f, maxCompressedGrainBytes) != nil {
-		return 0
-	}
-	size := layer.RoundUp(g.tables()*entryBytes, sector)
-	at := footerAt - sector - size
-	if readMarker(f, at-sector) != (marker{value: uint64(size / sector), kind: markerDirectory}) {
-		return 0
-	}
-	return uint64(at / sector)
-}
-
-// stream inflates the grains of a compressed extent.
+// stream is a streamOptimized extent, whose grains are compressed.
 type stream struct {
-	geometry
-	file    hostfs.File
-	markers bool
+	*grainMap
+	markers bool // each grain follows a marker that says where it belongs
 	owner   uint64
+}
+
+func openStream(f hostfs.File, env *layer.Env, layout *hostedLayout) (sparseMapper, error) {
+	s := &stream{grainMap: layout.grainMap(f, env), markers: layout.Flags&flagMarkers != 0, owner: blockcache.NewOwner()}
+	s.storage = s
+	broken := layout.lostFooter
+	if broken == nil {
+		broken = s.openDirectories(layout.metadata, layout.directories()...)
+	}
+	if s.markers && len(s.dirs) == 1 {
+		s.audit = &markerAudit{s}
+	}
+	if env.Salvage && s.markers {
+		return newSalvagedStream(s, broken), nil
+	}
+	return s, broken
+}
+
+func (s *stream) shape() shape {
+	return shape{geometry: s.geometry, unclean: s.unclean.set, readOnly: "its grains are compressed (streamOptimized)"}
+}
+
+// Check does not look for leaks, since markers and padding lie between the grains.
+func (s *stream) Check(c *layer.Checker) { s.check(c, nil, nil) }
+
+func (s *stream) leastBytes(int64) int64 { return 1 }
+func (s *stream) aligned(uint32) bool    { return true }
+
+func (s *stream) mapStored(entries []byte, off, length int64) layer.Run {
+	at, packed := int64(le.Uint32(entries))*sector, int64(0)
+	if len(entries) >= 2*entryBytes {
+		packed = int64(le.Uint32(entries[entryBytes:]))*sector - at
+	}
+	return s.run(off, s.upTo(1, off, length), at, packed)
 }
 
 // maxPacked is more than deflate needs for a grain, however badly it compresses.

@@ -1,27 +1,23 @@
 package vmdk
 
 import (
-	"slices"
-
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
-// This file finds damage in tables that have no redundant copy.
+// markerAudit finds damage in the tables of a stream, which have no redundant copy.
 //
 // A sector of entries that damage has zeroed looks like a part of the disk that
 // was never written. In a stream the markers tell the two apart: grains are
 // written in order, so the first of those that were lost comes right after
 // whatever the entries before it point to.
-
-// checksMarkers reports whether markers are the only second opinion on the tables.
-func (s *sparse) checksMarkers() bool { return s.stream != nil && s.stream.markers && len(s.dirs) == 1 }
+type markerAudit struct{ *stream }
 
 // hidesGrains looks for a grain that belongs to an empty sector of entries.
 // Entry i covers perEntry grains from first+i*perEntry. follower returns where
 // the stream goes on after what an entry points to, or, for an absent one,
 // where the grains of the first entry would begin.
-func (s *sparse) hidesGrains(entries []byte, first, perEntry int64, follower func(entry uint32) int64) bool {
+func (s *markerAudit) hidesGrains(entries []byte, first, perEntry int64, follower func(entry uint32) int64) bool {
 	var last uint32
 	asked := false
 	for start := 0; start < len(entries); start += sector {
@@ -34,7 +30,7 @@ func (s *sparse) hidesGrains(entries []byte, first, perEntry int64, follower fun
 			}
 		} else if !asked {
 			asked = true
-			grain := s.stream.grainOf(readMarker(s.file, follower(last)))
+			grain := s.grainOf(readMarker(s.file, follower(last)))
 			at := (grain - first) / perEntry * entryBytes
 			if grain >= first && at < int64(len(entries)) && le.Uint32(entries[at:]) == entryAbsent {
 				return true
@@ -44,7 +40,7 @@ func (s *sparse) hidesGrains(entries []byte, first, perEntry int64, follower fun
 	return false
 }
 
-func (s *sparse) directoryHidesGrains() bool {
+func (s *markerAudit) directoryHidesGrains() bool {
 	entries := make([]byte, s.dirs[0].Present()*entryBytes)
 	// What cannot be read here is reported when it is mapped.
 	return layer.Read(s.file, entries, s.dirs[0].Offset(0)) == nil && s.hidesGrains(entries, 0, s.perTable, func(table uint32) int64 {
@@ -55,38 +51,11 @@ func (s *sparse) directoryHidesGrains() bool {
 	})
 }
 
-func (s *sparse) tableHidesGrains(entries []byte, table, home int64) bool {
+func (s *markerAudit) tableHidesGrains(entries []byte, table, home int64) bool {
 	return s.hidesGrains(entries, table*s.perTable, 1, func(grain uint32) int64 {
 		if at := int64(grain) * sector; at != 0 {
 			return readMarker(s.file, at).next(at)
 		}
 		return max(s.overhead, layer.RoundUp(s.survey().metadata.EndBefore(home), sector))
 	})
-}
-
-const entriesPerSector = sector / entryBytes
-
-// overwritten reports whether a sector's worth of entries is noise. In a large
-// file some of those point inside it by chance, and only their neighbours, which
-// point further than even a truncated file can have gone, give them away.
-func (s *sparse) overwritten(count int, entry func(i int) uint32) bool {
-	const metadataSlackBytes = 64 << 20
-	reach, wild := (s.file.Size()+2*s.capacity+metadataSlackBytes)/sector, 0
-	for i := range count {
-		if int64(entry(i)) > reach {
-			wild++
-		}
-	}
-	return wild > max(count/4, 2)
-}
-
-// distrustNoise marks the entries in the overwritten sectors of a table.
-func (s *sparse) distrustNoise(table []byte) {
-	for part := range slices.Chunk(table, sector) {
-		if s.overwritten(len(part)/entryBytes, func(i int) uint32 { return le.Uint32(part[i*entryBytes:]) }) {
-			for i := 0; i < len(part); i += entryBytes {
-				le.PutUint32(part[i:], entryDisputed)
-			}
-		}
-	}
 }

@@ -9,10 +9,10 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
-// rebuilt salvages a stream. Where the tables fail it, it maps from the grain
+// salvagedStream is a stream that, where the tables fail it, maps from the grain
 // markers, each of which says where its grain belongs.
-type rebuilt struct {
-	tables *sparse
+type salvagedStream struct {
+	stream *stream
 	broken error // why there are no tables at all
 	lost   error
 
@@ -31,8 +31,8 @@ type foundGrain struct {
 	contested bool
 }
 
-func newRebuilt(s *sparse, problems ...error) *rebuilt {
-	r := &rebuilt{tables: s, broken: cmp.Or(problems...)}
+func newSalvagedStream(s *stream, broken error) *salvagedStream {
+	r := &salvagedStream{stream: s, broken: broken}
 	r.lost = layer.Errorf(s.file.Name(), "the part of the stream that held this range is missing")
 	if r.broken != nil {
 		s.env.Warn(layer.Errorf(s.file.Name(), "the stream has lost its footer or directory, and is rebuilt from its markers"))
@@ -40,18 +40,18 @@ func newRebuilt(s *sparse, problems ...error) *rebuilt {
 	return r
 }
 
-func (r *rebuilt) shape() shape { return r.tables.shape() }
+func (r *salvagedStream) shape() shape { return r.stream.shape() }
 
-func (r *rebuilt) Check(c *layer.Checker) {
+func (r *salvagedStream) Check(c *layer.Checker) {
 	if r.broken != nil {
 		c.Report(layer.Damage, r.broken)
 	} else {
-		r.tables.Check(c)
+		r.stream.Check(c)
 	}
 }
 
-func (r *rebuilt) Map(off, length int64) layer.Run {
-	s, cause := r.tables, r.lost
+func (r *salvagedStream) Map(off, length int64) layer.Run {
+	s, cause := r.stream, r.lost
 	if off >= s.capacity {
 		return pastCapacity(s.file, length)
 	}
@@ -74,7 +74,7 @@ func (r *rebuilt) Map(off, length int64) layer.Run {
 	case r.grains[i].index == index && r.grains[i].contested:
 		return layer.Unreadable(upTo(index+1), cause)
 	case r.grains[i].index == index:
-		return s.stream.run(off, upTo(index+1), r.grains[i].at, 0)
+		return s.run(off, upTo(index+1), r.grains[i].at, 0)
 	case r.grains[i].afterGap:
 		return layer.Unreadable(upTo(r.grains[i].index), cause)
 	}
@@ -84,8 +84,8 @@ func (r *rebuilt) Map(off, length int64) layer.Run {
 // scan follows the markers, and after damage looks for the next one sector by
 // sector. Writers emit grains in order, so a grain that is missing between two
 // neighbours in the file was never there.
-func (r *rebuilt) scan() {
-	s := r.tables
+func (r *salvagedStream) scan() {
+	s := r.stream
 	gap, ordered := false, true
 	at := int64(sector)
 	if s.overhead < s.file.Size() {
@@ -93,7 +93,7 @@ func (r *rebuilt) scan() {
 	}
 	for size := s.file.Size(); at < size; {
 		m := readMarker(s.file, at)
-		switch index := s.stream.grainOf(m); {
+		switch index := s.grainOf(m); {
 		case index >= 0:
 			ordered = ordered && index >= r.settled
 			r.grains = append(r.grains, foundGrain{index: index, at: at, afterGap: gap})

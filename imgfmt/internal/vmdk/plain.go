@@ -6,33 +6,45 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
-func (s *sparse) Prepare(int64) error { return s.setUnclean(true) }
-func (s *sparse) Finish() error       { return s.setUnclean(false) }
-
-func (s *sparse) setUnclean(unclean bool) error {
-	if s.unclean == unclean {
-		return nil
-	}
-	flag, at := []byte{0}, int64(hostedUncleanAt)
-	if s.cowd {
-		flag, at = make([]byte, 4), cowdUncleanAt
-	}
-	if unclean {
-		flag[0] = 1
-	}
-	if err := s.file.WriteDurably(flag, at); err != nil {
-		return err
-	}
-	s.unclean = unclean
-	return nil
+// plain is what hosted and COWD extents share: grains that are stored as they
+// are, and that a write adds at the end of the file.
+type plain struct {
+	*grainMap
+	next int64 // where the next grain or table goes, in bytes
 }
 
-func (s *sparse) Unit(off int64) (layer.Unit, error) {
+func (s *plain) leastBytes(start int64) int64 { return min(s.grainBytes, s.capacity-start) }
+func (s *plain) aligned(entry uint32) bool    { return int64(entry)*sector%s.grainBytes == 0 }
+
+func (s *plain) mapStored(entries []byte, off, length int64) layer.Run {
+	at, skip := int64(le.Uint32(entries))*sector, off&(s.grainBytes-1)
+	length = s.series(entries, s.grainBytes/sector, off, length)
+	if grains := layer.CeilDiv(skip+length, s.grainBytes); grains > 1 {
+		length = s.upTo(max(s.survey().metadata.Clear(at, grains*s.grainBytes)/s.grainBytes, 1), off, length)
+	}
+	return layer.StoredRun(s.file, at+skip, length)
+}
+
+func (s *plain) shape() shape { return shape{geometry: s.geometry, unclean: s.unclean.set} }
+
+func (s *plain) Prepare(int64) error { return s.unclean.write(s.file, true) }
+func (s *plain) Finish() error       { return s.unclean.write(s.file, false) }
+
+// truncate cuts off the end of the file, to which nothing points.
+func (s *plain) truncate(size int64) error {
+	if err := s.file.Truncate(size); err != nil {
+		return err
+	}
+	s.next = size
+	return s.file.Sync()
+}
+
+func (s *plain) Unit(off int64) (layer.Unit, error) {
 	limit := min(layer.RoundUp(off+1, s.coverage()), s.capacity)
 	return layer.Unit{Start: off &^ (s.grainBytes - 1), Size: s.grainBytes, Limit: limit}, nil
 }
 
-func (s *sparse) Allocate(start, end int64, fill layer.Fill) error {
+func (s *plain) Allocate(start, end int64, fill layer.Fill) error {
 	entries, err := s.editTable(start / s.coverage())
 	if err != nil {
 		return err
@@ -57,7 +69,7 @@ func (s *sparse) Allocate(start, end int64, fill layer.Fill) error {
 
 // appendSpace fills size bytes after everything else, and returns their offset.
 // What fill leaves out of fresh space stays a hole in the host file.
-func (s *sparse) appendSpace(size int64, fill layer.Fill) (at int64, err error) {
+func (s *plain) appendSpace(size int64, fill layer.Fill) (at int64, err error) {
 	at, before := s.next, s.file.Size()
 	if at+size > layer.MaxFileBytes {
 		return 0, layer.Full(s.file)
@@ -80,14 +92,14 @@ func (s *sparse) appendSpace(size int64, fill layer.Fill) (at int64, err error) 
 }
 
 // editTable returns a grain table for changing, and makes it if there is none.
-func (s *sparse) editTable(table int64) ([]byte, error) {
+func (s *plain) editTable(table int64) ([]byte, error) {
 	at := s.locate(table, 1)
 	if at.kind == layer.Absent || at.kind == layer.Zero {
 		content := make([]byte, s.perTable*entryBytes)
 		if at.kind == layer.Zero {
 			content = bytes.Repeat(le.AppendUint32(nil, entryZeroed), int(s.perTable))
 		}
-		if err := s.placeTable(table, content, place{}); err != nil {
+		if err := s.placeTable(table, content, tablePlace{}); err != nil {
 			return nil, err
 		}
 		at = s.locate(table, 1)
@@ -105,7 +117,7 @@ func (s *sparse) editTable(table int64) ([]byte, error) {
 
 // placeTable writes each copy of a table at its home, or at the end of the file
 // if it has none, and points the directories there.
-func (s *sparse) placeTable(table int64, content []byte, at place) error {
+func (s *plain) placeTable(table int64, content []byte, at tablePlace) error {
 	for c := range s.dirs {
 		var err error
 		if at.homes[c] == 0 {
@@ -121,7 +133,7 @@ func (s *sparse) placeTable(table int64, content []byte, at place) error {
 }
 
 // setDirectories changes a table's entry in both directories, or in neither.
-func (s *sparse) setDirectories(table int64, entries [2]uint64) error {
+func (s *plain) setDirectories(table int64, entries [2]uint64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, dir := range s.dirs {
@@ -141,29 +153,23 @@ func (s *sparse) setDirectories(table int64, entries [2]uint64) error {
 	return nil
 }
 
-func (s *sparse) Pending() int64 { return s.grains.Dirty() * s.perTable * entryBytes }
+func (s *plain) Pending() int64 { return s.grains.Dirty() * s.perTable * entryBytes }
 
-func (s *sparse) Commit() error {
-	if s.cowd && s.grains.Dirty()+s.dirs[0].Dirty() > 0 && s.next > s.freeSector*sector {
-		// freeSector must lie within the file, and past all that tables point to.
-		if err := s.file.Sync(); err != nil {
-			return err
+func (s *plain) mendDirectories(m mendedTable) (err error) {
+	switch m.at.kind {
+	case layer.Stored:
+		content := make([]byte, s.perTable*entryBytes)
+		if _, err = s.readTable(content[:s.tableBytes(m.table)], m.table, m.sound); err == nil {
+			err = s.placeTable(m.table, content, m.at)
 		}
-		if err := s.setFreeSector(s.next); err != nil {
-			return err
-		}
+	case layer.Zero:
+		err = s.setDirectories(m.table, [2]uint64{entryZeroed, entryZeroed})
+	default:
+		err = s.setDirectories(m.table, [2]uint64{entryAbsent, entryAbsent})
 	}
-	sets := []*layer.Pages{&s.grains}
-	for _, dir := range s.dirs {
-		sets = append(sets, &dir.Pages)
-	}
-	return layer.Commit(s.file, &s.mu, sets...)
-}
-
-func (s *sparse) setFreeSector(off int64) error {
-	if err := s.file.WriteDurably(le.AppendUint32(nil, uint32(off/sector)), cowdFreeSectorAt); err != nil {
+	if err != nil {
 		return err
 	}
-	s.freeSector = off / sector
-	return nil
+	s.surveyed.Store(nil)
+	return s.commit()
 }

@@ -5,9 +5,9 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
-// sparseCheck is the state of one check of a sparse extent.
-type sparseCheck struct {
-	*sparse
+// tableCheck is the state of one check of a sparse extent.
+type tableCheck struct {
+	*grainMap
 	c     *layer.Checker
 	space layer.Space
 	end   int64 // of the last thing that is pointed to
@@ -17,12 +17,14 @@ type sparseCheck struct {
 
 type mendedTable struct {
 	table int64
-	sound place // as found
-	at    place // with a home for the lost copy, where it has a usual one
+	sound tablePlace // as found
+	at    tablePlace // with a home for the lost copy, where it has a usual one
 }
 
-func (s *sparse) Check(c *layer.Checker) {
-	k := &sparseCheck{sparse: s, c: c}
+// check reports the faults of the tables. checkEnd then looks at the space that
+// they leave, and mend is the cure for directories that disagree. Either may be nil.
+func (s *grainMap) check(c *layer.Checker, checkEnd func(*tableCheck), mend func(mendedTable) error) {
+	k := &tableCheck{grainMap: s, c: c}
 	before := c.Unmendable
 	if s.headerFault != nil {
 		c.Report(layer.Redundancy, s.headerFault)
@@ -37,36 +39,32 @@ func (s *sparse) Check(c *layer.Checker) {
 	for i := range k.mended {
 		k.findHome(&k.mended[i])
 	}
-	if s.stream == nil { // a stream's grains are checked by their markers
-		k.checkEnd()
+	if checkEnd != nil {
+		checkEnd(k)
 	}
 	for _, m := range k.mended {
 		fault := layer.Fault{Class: layer.Redundancy,
 			Err: layer.ErrorAt(s.file, s.dirs[0].Offset(m.table), "the grain directory and its redundant copy disagree")}
-		if c.Unmendable == before && s.stream == nil {
-			fault.Fix, fault.Cure = func() error { return s.mendDirectories(m) }, "rewrote the entry from the sound copy"
+		if c.Unmendable == before && mend != nil {
+			fault.Fix, fault.Cure = func() error { return mend(m) }, "rewrote the entry from the sound copy"
 		}
 		c.Add(fault)
 	}
-	if s.unclean {
-		at := int64(hostedUncleanAt)
-		if s.cowd {
-			at = cowdUncleanAt
-		}
-		fault := layer.Fault{Class: layer.Unclean, Err: layer.ErrorAt(s.file, at, "the unclean-shutdown flag is set")}
+	if s.unclean.set {
+		fault := layer.Fault{Class: layer.Unclean, Err: layer.ErrorAt(s.file, s.unclean.offset, "the unclean-shutdown flag is set")}
 		if c.Unmendable == before {
-			fault.Fix, fault.Cure = s.Finish, "cleared the flag"
+			fault.Fix, fault.Cure = func() error { return s.unclean.write(s.file, false) }, "cleared the flag"
 		}
 		c.Add(fault)
 	}
 }
 
-func (k *sparseCheck) claim(off, length int64) bool {
+func (k *tableCheck) claim(off, length int64) bool {
 	k.end = max(k.end, off+length)
 	return k.space.Claim(off, length)
 }
 
-func (k *sparseCheck) checkTables() {
+func (k *tableCheck) checkTables() {
 	buffer := make([]byte, k.perTable*entryBytes)
 	var empty int64 // how many tables from here are known to be so
 	for table := int64(0); table < k.tables() && !k.c.Stopped(); {
@@ -99,7 +97,7 @@ func (k *sparseCheck) checkTables() {
 	}
 }
 
-func (k *sparseCheck) checkTable(entries []byte, table int64, at place) {
+func (k *tableCheck) checkTable(entries []byte, table int64, at tablePlace) {
 	outcome, err := k.readTable(entries, table, at)
 	if err != nil {
 		k.c.Report(layer.Damage, err)
@@ -109,7 +107,7 @@ func (k *sparseCheck) checkTable(entries []byte, table int64, at place) {
 		fault := layer.Fault{Class: layer.Redundancy,
 			Err: layer.ErrorAt(k.file, at.homes[0], "the grain table and its redundant copy at byte %d disagree", at.homes[1])}
 		if outcome == settled {
-			s := k.sparse
+			s := k.grainMap
 			fault.Fix, fault.Cure = func() error { return s.mendTable(table, at) }, "rewrote both from the sound entries"
 		}
 		k.c.Add(fault)
@@ -135,7 +133,7 @@ func (k *sparseCheck) checkTable(entries []byte, table int64, at place) {
 
 // findHome gives the lost copy of a preallocated table its usual place, which
 // is as far from its directory as the other copy is from the other directory.
-func (k *sparseCheck) findHome(m *mendedTable) {
+func (k *tableCheck) findHome(m *mendedTable) {
 	size := layer.RoundUp(k.perTable*entryBytes, sector)
 	for c, home := range m.at.homes {
 		twin := m.at.homes[1-c]
@@ -151,50 +149,7 @@ func (k *sparseCheck) findHome(m *mendedTable) {
 	}
 }
 
-// checkEnd finds leaks, and holds a COWD's freeSector against its tables.
-func (k *sparseCheck) checkEnd() {
-	s, end, used := k.sparse, k.file.Size(), layer.RoundUp(k.end, sector)
-	if !s.cowd {
-		k.claim(0, min(s.overhead, end))
-		k.c.Leaks(s.file, &k.space, end, s.grainBytes, s.trim)
-		return
-	}
-	// ESXi grows the file ahead of freeSector.
-	free := s.freeSector * sector
-	if free < used || free > layer.RoundUp(end, sector) {
-		fault := layer.Fault{Class: layer.Overlap,
-			Err: layer.ErrorAt(s.file, cowdFreeSectorAt, "freeSector is %d, but the data ends at sector %d", s.freeSector, used/sector)}
-		if k.c.Unmendable == 0 {
-			fault.Fix, fault.Cure = func() error { return s.setFreeSector(used) }, "moved it to the end of the data"
-		}
-		k.c.Add(fault)
-		free = used
-	}
-	if k.c.Unmendable == 0 {
-		s.next = free
-	}
-	// ESXi also rounds the directory up, by less than a table.
-	k.c.Leaks(s.file, &k.space, min(free, end), max(s.grainBytes, cowdHeaderBytes), s.trim)
-}
-
-// trim cuts off the end of the file, to which nothing points.
-func (s *sparse) trim(size int64) error {
-	if s.cowd {
-		size = layer.RoundUp(size, sector)
-		if err := s.setFreeSector(size); err != nil {
-			return err
-		}
-	} else {
-		size = layer.RoundUp(size, s.grainBytes)
-	}
-	if err := s.file.Truncate(size); err != nil {
-		return err
-	}
-	s.next = size
-	return s.file.Sync()
-}
-
-func (s *sparse) mendTable(table int64, at place) error {
+func (s *grainMap) mendTable(table int64, at tablePlace) error {
 	s.mu.Lock()
 	_, err := s.grains.Edit(table, s.tableBytes(table), func(b []byte) error {
 		_, err := s.readTable(b, table, at)
@@ -204,24 +159,5 @@ func (s *sparse) mendTable(table int64, at place) error {
 	if err != nil {
 		return err
 	}
-	return s.Commit()
-}
-
-func (s *sparse) mendDirectories(m mendedTable) (err error) {
-	switch m.at.kind {
-	case layer.Stored:
-		content := make([]byte, s.perTable*entryBytes)
-		if _, err = s.readTable(content[:s.tableBytes(m.table)], m.table, m.sound); err == nil {
-			err = s.placeTable(m.table, content, m.at)
-		}
-	case layer.Zero:
-		err = s.setDirectories(m.table, [2]uint64{entryZeroed, entryZeroed})
-	default:
-		err = s.setDirectories(m.table, [2]uint64{entryAbsent, entryAbsent})
-	}
-	if err != nil {
-		return err
-	}
-	s.surveyed.Store(nil)
-	return s.Commit()
+	return s.commit()
 }

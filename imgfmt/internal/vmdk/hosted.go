@@ -1,0 +1,34 @@
+package vmdk
+
+import (
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// hosted is the sparse extent of VMware's desktop products, VirtualBox and qemu.
+type hosted struct{ plain }
+
+// openHosted opens either kind of extent that has the hosted header.
+func openHosted(f hostfs.File, env *layer.Env) (sparseMapper, error) {
+	layout, err := readHostedLayout(f, env)
+	if err != nil {
+		return nil, err
+	}
+	if layout.Flags&flagCompressed != 0 {
+		return openStream(f, env, layout)
+	}
+	s := &hosted{plain{grainMap: layout.grainMap(f, env)}}
+	s.storage = s
+	s.next = layer.RoundUp(max(f.Size(), min(s.overhead, layer.MaxFileBytes)), s.grainBytes)
+	return s, s.openDirectories(layout.metadata, layout.directories()...)
+}
+
+func (s *hosted) Commit() error { return s.commit() }
+
+func (s *hosted) Check(c *layer.Checker) { s.check(c, s.checkLeaks, s.mendDirectories) }
+
+func (s *hosted) checkLeaks(k *tableCheck) {
+	end := s.file.Size()
+	k.claim(0, min(s.overhead, end))
+	k.c.Leaks(s.file, &k.space, end, s.grainBytes, func(size int64) error { return s.truncate(layer.RoundUp(size, s.grainBytes)) })
+}
