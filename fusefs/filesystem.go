@@ -32,6 +32,7 @@ type fileSystem struct {
 	disks              []*imgfmt.Disk
 	names              []string
 	warn               func(error)
+	scanOptions        volume.Options
 	owner              fuse.Owner
 
 	// nodes is indexed by node ID, and only appended to.
@@ -43,9 +44,9 @@ type fileSystem struct {
 	generation atomic.Uint64
 }
 
-func newFileSystem(disks []*imgfmt.Disk, warn func(error)) *fileSystem {
+func newFileSystem(disks []*imgfmt.Disk, scanOptions volume.Options, warn func(error)) *fileSystem {
 	fs := &fileSystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), disks: disks, warn: warn,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), disks: disks, warn: warn, scanOptions: scanOptions,
 		owner: fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())},
 	}
 	fs.nodes.Store(&[]node{nil})
@@ -103,7 +104,7 @@ func (fs *fileSystem) attributes(n node, out *fuse.Attr, exact bool) (valid time
 		}
 	case *rawFile:
 		allocated, final := n.allocated(exact)
-		out.Size, out.Blocks, out.Blksize = uint64(n.volume.Size), uint64(allocated+511)/512, ioBytes
+		out.Size, out.Blocks, out.Blksize = uint64(n.volume.Size()), uint64(allocated+511)/512, ioBytes
 		if n.writable {
 			out.Mode |= 0o200
 			if written := fs.coherent.written.Load(); written != 0 {
@@ -150,7 +151,7 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	switch size, resized := in.GetSize(); {
 	case !ok || !f.writable:
 		return fuse.EROFS
-	case resized && size != uint64(f.volume.Size):
+	case resized && size != uint64(f.volume.Size()):
 		return fuse.EINVAL
 	case in.Valid&(fuse.FATTR_MODE|fuse.FATTR_UID|fuse.FATTR_GID) != 0:
 		return fuse.EPERM

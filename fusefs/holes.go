@@ -16,7 +16,7 @@ func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.Lseek
 	off, size := int64(in.Offset), int64(0)
 	f, isRaw := fs.node(in.NodeId).(*rawFile)
 	if isRaw {
-		size = f.volume.Size
+		size = f.volume.Size()
 	} else {
 		size = int64(len(fs.handles.get(in.Fh).text))
 	}
@@ -37,10 +37,10 @@ func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.Lseek
 }
 
 func (f *rawFile) nextData(off int64) int64 {
-	for start := range f.volume.DataRanges(off, f.volume.Size) {
+	for start := range f.source().DataRanges(off, f.volume.Size()) {
 		return start
 	}
-	return f.volume.Size
+	return f.volume.Size()
 }
 
 // nextHole remembers its answer, as some programs ask again for each block they copy.
@@ -48,7 +48,7 @@ func (f *rawFile) nextHole(off int64) int64 {
 	if run := f.dataRun.Load(); run != nil && run[0] <= off && off < run[1] {
 		return run[1]
 	}
-	end := f.volume.DataEnd(off)
+	end := f.source().DataEnd(off)
 	if !f.changing {
 		f.dataRun.Store(&[2]int64{off, end})
 	}
@@ -94,7 +94,7 @@ func (f *rawFile) allocated(count bool) (bytes int64, exact bool) {
 		return u.bytes, true
 	}
 	if bytes = u.bytes; !u.known {
-		bytes = f.volume.Size - blockBytes // less than the size, so that cp still looks for holes
+		bytes = f.volume.Size() - blockBytes // less than the size, so that cp still looks for holes
 	}
 	// tar takes a file with no blocks for one hole, and does not read it.
 	return max(bytes, 1), false
@@ -102,7 +102,7 @@ func (f *rawFile) allocated(count bool) (bytes int64, exact bool) {
 
 func (f *rawFile) count(generation uint64) {
 	var bytes int64
-	for _, length := range f.volume.DataRanges(0, f.volume.Size) {
+	for _, length := range f.source().DataRanges(0, f.volume.Size()) {
 		select {
 		case <-f.fs.channel.Done():
 			return

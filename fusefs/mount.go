@@ -24,7 +24,9 @@ import (
 
 	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
 	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
 const (
@@ -40,7 +42,15 @@ type Options struct {
 	// Warn, if set, receives each distinct problem, such as a broken partition
 	// table or the reason for an EIO. Its calls do not overlap.
 	Warn func(error)
+	// Cache holds the metadata of volumes. Without one, the mount makes a small one.
+	Cache *imgfmt.Cache
+	// Keys, if set, opens encrypted volumes.
+	Keys Keys
 }
+
+// Keys is where passphrases come from. Given() [][]byte returns those to try on
+// every volume, and Ask(what string) (key []byte, ok bool) prompts for another.
+type Keys = volume.Keys
 
 // Server is a mount that is being served.
 type Server struct {
@@ -71,7 +81,8 @@ func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 			}
 		}
 	}
-	fs := newFileSystem(disks, onceEach(opts.Warn))
+	scanOptions := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(opts.Keys), Shadows: true}
+	fs := newFileSystem(disks, scanOptions, onceEach(opts.Warn))
 	s := &Server{dir: resolved}
 	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: readOnly, AllowOther: opts.AllowOther}
 	if s.channel, err = channel.Mount(resolved, fs, mount, fs.warn); err == nil {

@@ -26,6 +26,7 @@ const (
 type rawFile struct {
 	inode
 	fs       *fileSystem
+	set      *diskSet
 	volume   *volume.Volume
 	writable bool
 	// changing says that its bytes can change, through this file or another.
@@ -43,13 +44,22 @@ type rawFile struct {
 	dataRun atomic.Pointer[[2]int64]
 }
 
-func (fs *fileSystem) newRawFile(v *volume.Volume, modified time.Time) *rawFile {
-	f := &rawFile{fs: fs, volume: v, writable: v.Writable()}
+func (s *diskSet) newRawFile(v *volume.Volume, modified time.Time) *rawFile {
+	f := &rawFile{fs: s.fs, set: s, volume: v, writable: v.Writable()}
 	for _, d := range v.Disks() {
 		f.changing = f.changing || d.Writable()
 	}
 	f.backing = sync.OnceValue(f.registerBacking)
-	return register(fs, f, modified)
+	return register(s.fs, f, modified)
+}
+
+// source returns the volume to read. A computed one holds metadata that any
+// write may have outdated, so it is taken from the latest scan.
+func (f *rawFile) source() *volume.Volume {
+	if f.changing && f.volume.Computed() {
+		return f.set.latest(f.volume)
+	}
+	return f.volume
 }
 
 // registerBacking lets the kernel read the host file itself. It then ignores
@@ -59,9 +69,9 @@ func (f *rawFile) registerBacking() (id int32) {
 		return 0
 	}
 	// Without passthrough the file is served like any other.
-	_ = f.volume.Borrow(0, f.volume.Size, func(fd int, off, length int64) (err error) {
+	_ = f.volume.Borrow(0, f.volume.Size(), func(fd int, off, length int64) (err error) {
 		var st unix.Stat_t
-		if fd < 0 || off != 0 || length != f.volume.Size || unix.Fstat(fd, &st) != nil || st.Size != length {
+		if fd < 0 || off != 0 || length != f.volume.Size() || unix.Fstat(fd, &st) != nil || st.Size != length {
 			return errors.ErrUnsupported
 		}
 		id, err = f.fs.channel.Passthrough(fd)
@@ -108,16 +118,16 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 	if f.changing && fillsCache && !f.cached.Load() {
 		fs.coherent.watch(f)
 	}
-	off := int64(in.Offset)
-	length := max(min(int64(in.Size), f.volume.Size-off), 0)
-	if length >= spliceBytes && r.Splice(f.volume, off, length) {
+	source, off := f.source(), int64(in.Offset)
+	length := max(min(int64(in.Size), f.volume.Size()-off), 0)
+	if length >= spliceBytes && r.Splice(source, off, length) {
 		if fillsCache && !f.changing {
 			f.dropBehind(off, length, r)
 		}
 		return
 	}
 	// A short reply would mean the end of the file, so it is all or an error.
-	if _, err := f.volume.ReadAt(r.Buffer(int(length)), off); err != nil {
+	if _, err := source.ReadAt(r.Buffer(int(length)), off); err != nil {
 		fs.warn(err)
 		r.Status(fuse.EIO)
 		return
@@ -127,11 +137,11 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 
 func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Request) {
 	f, off := fs.node(in.NodeId).(*rawFile), int64(in.Offset)
-	if off >= f.volume.Size {
+	if off >= f.volume.Size() {
 		r.Status(fuse.Status(syscall.ENOSPC))
 		return
 	}
-	data = data[:min(int64(len(data)), f.volume.Size-off)]
+	data = data[:min(int64(len(data)), f.volume.Size()-off)]
 	err := fs.change(f, off, int64(len(data)), in.WriteFlags&fuse.WRITE_CACHE != 0, r.Yield, func() error {
 		_, err := f.volume.WriteAt(data, off)
 		return err
@@ -148,7 +158,7 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 	switch {
 	case in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) == 0:
 		return fuse.ENOTSUP // as on a block device, space cannot be set aside
-	case in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && length > f.volume.Size-off:
+	case in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && length > f.volume.Size()-off:
 		return fuse.EINVAL
 	}
 	return fs.status(fs.change(f, off, length, false, func() {}, func() error { return f.volume.Discard(off, length) }))

@@ -2,11 +2,13 @@ package fusefs
 
 import (
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/scan"
 )
 
 const rawSuffix = ".raw"
@@ -43,9 +45,10 @@ type diskSet struct {
 	writable bool
 
 	mu      sync.Mutex
-	layouts []*volume.Layout
-	scanned uint64              // the mount's generation at that scan
-	files   map[string]*rawFile // by the volume's key
+	result  *volume.Result
+	volumes map[string]*volume.Volume // of result, by key
+	scanned uint64                    // the mount's generation at that scan
+	files   map[string]*rawFile       // by the volume's key
 }
 
 func (fs *fileSystem) newDiskSet(disks ...*imgfmt.Disk) *diskSet {
@@ -56,29 +59,52 @@ func (fs *fileSystem) newDiskSet(disks ...*imgfmt.Disk) *diskSet {
 	return s
 }
 
-// layout returns how a disk is divided now. Any write may have changed that.
+// refresh scans the disks if a write may have changed their volumes. The caller holds s.mu.
+func (s *diskSet) refresh() {
+	generation := s.fs.generation.Load()
+	if s.result != nil && (!s.writable || s.scanned == generation) {
+		return
+	}
+	s.result, s.scanned = scan.Disks(s.fs.scanOptions, s.disks...), generation
+	s.volumes = make(map[string]*volume.Volume)
+	for _, v := range s.result.Volumes {
+		s.volumes[v.Key] = v
+	}
+	for _, warning := range s.result.Warnings {
+		s.fs.warn(errors.New(warning))
+	}
+}
+
+// layout returns how a disk is divided now.
 func (s *diskSet) layout(disk int) *volume.Layout {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if generation := s.fs.generation.Load(); s.layouts == nil || s.writable && s.scanned != generation {
-		s.layouts, s.scanned = volume.Scan(s.disks...), generation
-		for _, l := range s.layouts {
-			for _, warning := range l.Warnings {
-				s.fs.warn(errors.New(warning))
-			}
-		}
-	}
-	return s.layouts[disk]
+	s.refresh()
+	return s.result.Layouts[disk]
 }
 
-// entries returns the files of volumes. One that has moved gets a new file, and
-// whoever has the old one open keeps the old range, as with a block device.
-func (s *diskSet) entries(volumes []*volume.Volume, modified time.Time) (entries []entry) {
+// latest returns what a volume of an earlier scan is now. If it is gone, every read fails.
+func (s *diskSet) latest(v *volume.Volume) *volume.Volume {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, v := range volumes {
+	s.refresh()
+	if now := s.volumes[v.Key]; now != nil {
+		return now
+	}
+	return v.Gone()
+}
+
+// entries returns the files in one folder. A volume that has moved gets a new file,
+// and whoever has the old one open keeps the old range, as with a block device.
+func (s *diskSet) entries(l *volume.Layout, folder string, modified time.Time) (entries []entry) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, v := range l.Volumes {
+		if v.Folder != folder || v.Fault != nil {
+			continue
+		}
 		if s.files[v.Key] == nil {
-			s.files[v.Key] = s.fs.newRawFile(v, modified)
+			s.files[v.Key] = s.newRawFile(v, modified)
 		}
 		entries = append(entries, entry{v.Name + rawSuffix, s.files[v.Key]})
 	}
@@ -100,16 +126,22 @@ func (s *diskSet) diskEntries(disk int, name string, withSnapshots bool) []entry
 		list := sync.OnceValue(func() []entry { return fs.snapshots(d) })
 		always = append(always, entry{"snapshots", register(fs, &folder{list: list, fixed: true}, modified)})
 	}
-	logical := register(fs, &folder{fixed: !s.writable, list: func() []entry { return s.entries(layout().Logical, modified) }}, modified)
+	var folders []entry
+	for _, name := range scan.Folders() {
+		list := func() []entry { return s.entries(layout(), name, modified) }
+		folders = append(folders, entry{name, register(fs, &folder{fixed: !s.writable, list: list}, modified)})
+	}
 	beside := register(fs, &folder{fixed: !s.writable, list: func() []entry {
 		l := layout()
-		entries := append(s.entries(l.Partitions, modified), always...)
-		if len(l.Logical) > 0 {
-			entries = append(entries, entry{"lvm", logical})
+		entries := append(s.entries(l, "", modified), always...)
+		for _, e := range folders {
+			if slices.ContainsFunc(l.Volumes, func(v *volume.Volume) bool { return v.Folder == e.name && v.Fault == nil }) {
+				entries = append(entries, e)
+			}
 		}
 		return entries
 	}}, modified)
-	return []entry{{name + rawSuffix, fs.newRawFile(volume.Whole(d), modified)}, {name, beside}}
+	return []entry{{name + rawSuffix, s.newRawFile(volume.Whole(d), modified)}, {name, beside}}
 }
 
 // snapshots lists a disk's ancestors. They have no snapshots folder of their

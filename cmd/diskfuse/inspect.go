@@ -17,6 +17,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/printable"
 	"github.com/diskfuse/diskfuse/internal/report"
 	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/scan"
 )
 
 func infoCommand() *cli.Command {
@@ -24,7 +25,7 @@ func infoCommand() *cli.Command {
 		Name: "info", ArgsUsage: "IMAGE", Usage: "show the format, size, chain, files, identifiers and partitions",
 		Flags: withOpenFlags(jsonFlag()),
 		Action: withDisk(func(c *cli.Context, d *imgfmt.Disk) error {
-			layout := volume.Scan(d)[0]
+			layout := scan.Disks(volume.Options{Shadows: true}, d).Layouts[0]
 			for _, warning := range layout.Warnings {
 				messages.warn(errors.New(warning))
 			}

@@ -56,7 +56,7 @@ func runMount(c *cli.Context) error {
 		_, err := daemon.Start()
 		return err
 	}
-	s := &service{dir: dir, foreground: c.Bool("foreground"), allowOther: c.Bool("allow-other")}
+	s := &service{dir: dir, foreground: c.Bool("foreground"), allowOther: c.Bool("allow-other"), cache: opts.Cache}
 	s.open = func() error { return s.openImages(images, opts) }
 	s.announce = func(paths []string) error {
 		_, err := fmt.Println(strings.Join(paths, "\n"))

@@ -25,6 +25,7 @@ type service struct {
 	dir        string
 	foreground bool
 	allowOther bool
+	cache      *imgfmt.Cache
 	// open fills disks. announce tells the caller of the raw files.
 	open     func() error
 	announce func(paths []string) error
@@ -65,7 +66,7 @@ func (s *service) run() (err error) {
 			messages.warn(err)
 		}
 	}
-	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: warn})
+	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: warn, Cache: s.cache})
 	if err != nil {
 		return err
 	}

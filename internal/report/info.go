@@ -26,6 +26,8 @@ type Info struct {
 	// FileSystem is that of a disk with no partitions.
 	FileSystem     *FileSystem     `json:"filesystem"`
 	LogicalVolumes []LogicalVolume `json:"logical_volumes"`
+	// Volumes holds all the others, and those that could not be opened.
+	Volumes []Volume `json:"volumes,omitempty"`
 
 	// Unreadable and Lost are the ranges that fail, and those salvaged as zeros.
 	Unreadable []Damage `json:"unreadable"`
@@ -67,43 +69,6 @@ type File struct {
 	Modified time.Time `json:"modified"`
 }
 
-// Table is a partition table.
-type Table struct {
-	Scheme     string `json:"scheme"`
-	SectorSize int    `json:"sector_size"`
-	ID         string `json:"id"`
-}
-
-// Partition is an entry of the table.
-type Partition struct {
-	Number     int         `json:"number"`
-	Offset     int64       `json:"offset"`
-	Size       int64       `json:"size"`
-	Type       string      `json:"type"`
-	TypeName   string      `json:"type_name"`
-	Label      string      `json:"label"`
-	UUID       string      `json:"uuid"`
-	Bootable   bool        `json:"bootable"`
-	FileSystem *FileSystem `json:"filesystem"`
-}
-
-// LogicalVolume is an LVM volume. Its file in a mount is lvm/Name.raw.
-type LogicalVolume struct {
-	Name       string      `json:"name"`
-	Group      string      `json:"group"`
-	Volume     string      `json:"volume"`
-	UUID       string      `json:"uuid"`
-	Size       int64       `json:"size"`
-	FileSystem *FileSystem `json:"filesystem"`
-}
-
-// FileSystem is what a volume holds, named as blkid names it.
-type FileSystem struct {
-	Type  string `json:"type"`
-	Label string `json:"label"`
-	UUID  string `json:"uuid"`
-}
-
 // Damage is a range with no source.
 type Damage struct {
 	Offset int64  `json:"offset"`
@@ -125,13 +90,6 @@ func convert[From, To any](list []From, one func(From) To) []To {
 
 func properties(list []imgfmt.Property) []Property {
 	return convert(list, func(p imgfmt.Property) Property { return Property(p) })
-}
-
-func fileSystem(v *volume.Volume) *FileSystem {
-	if found := v.Probe(); found.Type != "" {
-		return &FileSystem{found.Type, found.Label, found.UUID}
-	}
-	return nil
 }
 
 // Describe reads all of a disk's tables.
@@ -161,19 +119,7 @@ func Describe(l *volume.Layout) *Info {
 		}
 	}
 
-	if t := l.Table; t.Scheme != "" {
-		info.PartitionTable = &Table{t.Scheme, t.SectorSize, t.ID}
-	}
-	if len(l.Partitions) == 0 {
-		info.FileSystem = fileSystem(l.Whole)
-	}
-	info.Partitions = convert(l.Partitions, func(v *volume.Volume) Partition {
-		p := v.Partition
-		return Partition{p.Number, p.Offset, p.Size, p.Type, p.TypeName, p.Label, p.UUID, p.Bootable, fileSystem(v)}
-	})
-	info.LogicalVolumes = convert(l.Logical, func(v *volume.Volume) LogicalVolume {
-		return LogicalVolume{v.Name, v.Logical.Group, v.Logical.Name, v.Logical.UUID, v.Size, fileSystem(v)}
-	})
+	info.describeVolumes(l)
 	info.Warnings = append(append([]string{}, d.Warnings()...), l.Warnings...)
 	return info
 }

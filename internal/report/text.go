@@ -111,6 +111,11 @@ func (info *Info) Text() string {
 			}
 		})
 	}
+	for _, v := range info.Volumes {
+		if v.Error == "" || len(v.Details) > 0 { // else the warning says it all
+			section(fmt.Sprintf("\nVolume %s\n", printable.Line(cmp.Or(v.File, v.Name))), "  ", v.fields)
+		}
+	}
 	for _, list := range []struct {
 		title  string
 		ranges []Damage

@@ -1,192 +1,167 @@
-// Package volume divides disks into the things that hold file systems: the
-// whole disk, its partitions, and LVM logical volumes, which may span disks.
+// Package volume is the contract of what lies between a disk and a file system.
+//
+//	result := scan.Disks(volume.Options{}, disks...)
+//	for _, v := range result.FileSystems() {
+//		fmt.Println(v.BrowseName, v.Probe().Type, v.Fault)
+//	}
+//
+// A volume only says where its ranges lie on other volumes, so kinds nest freely:
+//
+//	logical volume     |  root  | home |
+//	unlocked         | physical volume   |
+//	array          | LUKS                  |
+//	partitions   | member |        | member |
+//	disks      |  web_0     |    |  web_1     |
+//
+// A [Kind] is one package, and one line in the table of package scan.
 package volume
 
 import (
-	"errors"
-	"io"
-	"iter"
-	"syscall"
+	"path"
+	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/volume/fsprobe"
-	"github.com/diskfuse/diskfuse/internal/volume/lvm"
-	"github.com/diskfuse/diskfuse/internal/volume/partition"
 )
 
-// Volume is a range of one disk, or a logical volume. It never changes.
-type Volume struct {
-	// Name is safe as a file name: "disk", "part1" or "vg0-root".
-	Name string
-	Size int64
-	// Key is the same for volumes of two scans that map to the same bytes.
-	Key       string
-	Partition *partition.Partition // nil unless it is one
-	Logical   *lvm.Volume          // nil unless it is one
+const defaultSectorBytes = 512
 
-	disk    *imgfmt.Disk
-	offset  int64
-	devices []*Volume // that Logical's device numbers index
+// Volume is a whole disk, or bytes that lie on other volumes. It does not change
+// once its scan has ended.
+type Volume struct {
+	*rangemap.View
+	// Kind is nil for a whole disk.
+	Kind *Kind
+	// Folder and Name place the volume in a mount. Name is safe as a file name.
+	Folder, Name string
+	// BrowseName is its place among the guest's file systems, such as "part1" or
+	// "vg0-root". With several disks, a partition's is like "web_1/part1".
+	BrowseName string
+	// Key is the same for volumes of two scans that stand for the same bytes.
+	Key string
+	// On holds the volumes that it lies on.
+	On         []*Volume
+	SectorSize int // in bytes
+
+	UUID      string       // the kind's own identifier, if it has one
+	Partition *Partition   // nil unless it is one
+	Logical   *LogicalName // nil unless it is a logical volume
+	Details   []Detail
+	// ReadOnly says that the volume's own metadata forbids writes.
+	ReadOnly bool
+
+	// Table is the partition table on it, if any, and Parts are its partitions.
+	Table *Table
+	Parts []*Volume
+	// ConsumedBy says what the volume is a part or the container of, such as
+	// `LVM group "vg0"`. Such a volume holds no file system of its own.
+	ConsumedBy string
+	// Fault says why the volume could not be opened. Every read then fails.
+	Fault error
+
+	mapper     rangemap.Mapper
+	disk       *imgfmt.Disk // of a whole disk that is an image
+	diskName   string       // of the disk within which alone Name is unique
+	wholes     []*Volume    // the whole disks at the bottom, each once
+	unwritable bool
+	computed   bool
+	depth      int
+	routes     int // how many ways lead from here down to a disk
+	probe      func() fsprobe.Result
+}
+
+// Detail is a fact about a volume for info, such as its cipher or its RAID level.
+// Name is in lower case, and is promised like a JSON field. It may come more than once.
+type Detail struct {
+	Name  string `json:"name"`
+	Value string `json:"value"`
+}
+
+// LogicalName is what a guest calls a volume in /dev/GROUP/VOLUME.
+type LogicalName struct{ Group, Volume string }
+
+// Table is a partition table.
+type Table struct {
+	Scheme     string // "mbr" or "gpt"
+	SectorSize int    // the bytes in one of the table's sectors
+	ID         string // the disk signature or GUID, as blkid prints PTUUID
+}
+
+// Partition is an entry of a partition table.
+type Partition struct {
+	Number       int
+	Offset, Size int64  // bytes; never empty, and always inside the disk
+	Type         string // such as "0x83", or a GUID in lower case
+	TypeName     string // "" for a type that is not well known
+	Label        string // valid UTF-8 from the disk, which may hold control codes
+	UUID         string // as blkid prints PARTUUID
+	Bootable     bool
 }
 
 // Whole returns the volume that is all of d.
-func Whole(d *imgfmt.Disk) *Volume { return &Volume{Name: "disk", Size: d.Size(), disk: d} }
-
-// Disks returns the disks that hold the volume; one may come more than once.
-func (v *Volume) Disks() []*imgfmt.Disk {
-	if v.Logical == nil {
-		return []*imgfmt.Disk{v.disk}
+func Whole(d *imgfmt.Disk) *Volume {
+	v := WholeSource(d.Name(), d)
+	v.disk, v.unwritable = d, !d.Writable()
+	// A VHD says 512 whatever its guest used, so only a larger size is evidence.
+	for _, image := range d.Layers() {
+		if image.SectorSize > defaultSectorBytes {
+			v.SectorSize = int(image.SectorSize)
+		}
 	}
-	var disks []*imgfmt.Disk
-	for _, i := range v.Logical.Devices {
-		disks = append(disks, v.devices[i].disk)
+	return v
+}
+
+// WholeSource returns a read-only whole disk that is no image, such as one in memory.
+func WholeSource(name string, source rangemap.Source) *Volume {
+	v := &Volume{
+		View: rangemap.Slice(source, 0, source.Size()), Name: "disk", BrowseName: "disk",
+		SectorSize: defaultSectorBytes, diskName: name, unwritable: true, routes: 1,
+	}
+	v.wholes, v.probe = []*Volume{v}, probeOnce(v)
+	return v
+}
+
+// String names the volume in a message: "web part2" or "vg0-root".
+func (v *Volume) String() string {
+	if v.diskName == "" {
+		return v.Name
+	}
+	return v.diskName + " " + v.Name
+}
+
+// Path returns the volume's place in its disk's folder of a mount, without ".raw".
+func (v *Volume) Path() string { return path.Join(v.Folder, v.Name) }
+
+// Probe names the file system, or other content, of the volume.
+func (v *Volume) Probe() fsprobe.Result { return v.probe() }
+
+// Disks returns the images that hold the volume, each once.
+func (v *Volume) Disks() (disks []*imgfmt.Disk) {
+	for _, whole := range v.wholes {
+		if whole.disk != nil {
+			disks = append(disks, whole.disk)
+		}
 	}
 	return disks
 }
 
-// Writable reports whether the volume takes writes.
-func (v *Volume) Writable() bool {
-	for _, d := range v.Disks() {
-		if !d.Writable() {
-			return false
-		}
-	}
-	return v.Logical == nil || !v.Logical.ReadOnly
-}
-
-// Piece is a range of a disk that a range of a volume maps to.
-type Piece struct {
-	Disk           *imgfmt.Disk
-	Offset, Length int64
-	// Done is how much of the volume's range comes before this piece.
-	Done int64
-}
-
-// Pieces yields the pieces of the part of a range that lies inside the volume.
-func (v *Volume) Pieces(off, length int64) iter.Seq[Piece] {
-	return func(yield func(Piece) bool) {
-		length := min(length, v.Size-off)
-		for done := int64(0); off >= 0 && done < length; {
-			p := Piece{v.disk, v.offset + off + done, length - done, done}
-			if v.Logical != nil {
-				device, at, n := v.Logical.Locate(off + done)
-				p.Disk, p.Offset, p.Length = v.devices[device].disk, v.devices[device].offset+at, min(n, p.Length)
-			}
-			if !yield(p) {
-				return
-			}
-			done += p.Length
-		}
-	}
-}
-
-// Covering yields the offset and length of ranges of the volume that together
-// include every byte that it shares with a range of d.
-func (v *Volume) Covering(d *imgfmt.Disk, off, length int64) iter.Seq2[int64, int64] {
-	return func(yield func(off, length int64) bool) {
-		if v.Logical == nil {
-			if start, end := max(off-v.offset, 0), min(off+length-v.offset, v.Size); v.disk == d && start < end {
-				yield(start, end-start)
-			}
-			return
-		}
-		for _, i := range v.Logical.Devices {
-			for start, n := range v.devices[i].Covering(d, off, length) {
-				for start, n := range v.Logical.Covering(i, start, n) {
-					if !yield(start, n) {
-						return
-					}
-				}
-			}
-		}
-	}
-}
-
-// ReadAt implements [io.ReaderAt].
-func (v *Volume) ReadAt(p []byte, off int64) (n int, err error) {
-	for piece := range v.Pieces(off, int64(len(p))) {
-		got, err := piece.Disk.ReadAt(p[piece.Done:][:piece.Length], piece.Offset)
-		if n += got; err != nil {
-			return n, err
-		}
-	}
-	if n < len(p) {
-		return n, io.EOF
-	}
-	return n, nil
-}
-
-// WriteAt implements [io.WriterAt]. What lies past the end fails with ENOSPC.
-func (v *Volume) WriteAt(p []byte, off int64) (n int, err error) {
-	for piece := range v.Pieces(off, int64(len(p))) {
-		put, err := piece.Disk.WriteAt(p[piece.Done:][:piece.Length], piece.Offset)
-		if n += put; err != nil {
-			return n, err
-		}
-	}
-	if n < len(p) {
-		return n, syscall.ENOSPC
-	}
-	return n, nil
-}
-
-// Discard is [imgfmt.Disk.Discard] for the part of a range inside the volume.
-func (v *Volume) Discard(off, length int64) error {
-	for piece := range v.Pieces(off, length) {
-		if err := piece.Disk.Discard(piece.Offset, piece.Length); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// Sync makes all earlier writes durable.
-func (v *Volume) Sync() (err error) {
-	for _, d := range v.Disks() {
-		err = errors.Join(err, d.Sync())
-	}
-	return err
-}
-
-// Borrow is [imgfmt.Disk.Borrow] for the volume.
-func (v *Volume) Borrow(off, length int64, fn func(fd int, off, length int64) error) error {
-	for piece := range v.Pieces(off, length) {
-		if err := piece.Disk.Borrow(piece.Offset, piece.Length, fn); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// DataRanges is [imgfmt.Disk.DataRanges] for the volume.
-func (v *Volume) DataRanges(off, length int64) iter.Seq2[int64, int64] {
-	return func(yield func(off, length int64) bool) {
-		for piece := range v.Pieces(off, length) {
-			for start, length := range piece.Disk.DataRanges(piece.Offset, piece.Length) {
-				if !yield(off+piece.Done+start-piece.Offset, length) {
-					return
-				}
-			}
-		}
-	}
-}
+// WholeDisks returns the whole disks that hold the volume, each once.
+func (v *Volume) WholeDisks() []*Volume { return slices.Clone(v.wholes) }
 
 // Allocated returns how many of the volume's bytes are not holes.
 func (v *Volume) Allocated() (bytes int64) {
-	for _, length := range v.DataRanges(0, v.Size) {
+	for _, length := range v.DataRanges(0, v.Size()) {
 		bytes += length
 	}
 	return bytes
 }
 
-// Probe names the file system on the volume.
-func (v *Volume) Probe() fsprobe.Result { return fsprobe.Probe(v, v.Size) }
-
 // DataEnd returns where the first hole at or after off starts. It looks ahead
 // in growing steps, so that a vast hole is not walked to its far end.
 func (v *Volume) DataEnd(off int64) int64 {
-	for step := int64(1 << 20); off < v.Size; step *= 2 {
-		limit := min(off+step, v.Size)
+	for step := int64(1 << 20); off < v.Size(); step *= 2 {
+		limit := min(off+step, v.Size())
 		for start, length := range v.DataRanges(off, limit-off) {
 			if start > off {
 				return off

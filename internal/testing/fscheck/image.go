@@ -24,7 +24,8 @@ import (
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/testing/testenv"
-	"github.com/diskfuse/diskfuse/internal/volume/partition"
+	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/scan"
 )
 
 const cacheBytes = 32 << 20
@@ -66,8 +67,8 @@ func Volume(t testing.TB, image string) rangemap.Source {
 	disk, err := imgfmt.Open(image, options)
 	must(t, err)
 	t.Cleanup(func() { must(t, disk.Close()) })
-	if parts := partition.Read(disk, disk.Size(), 0).Partitions; len(parts) > 0 {
-		return rangemap.Slice(disk, parts[0].Offset, parts[0].Size)
+	if parts := scan.Disks(volume.Options{}, disk).Layouts[0].Whole.Parts; len(parts) > 0 {
+		return parts[0]
 	}
 	return disk
 }

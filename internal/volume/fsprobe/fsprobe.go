@@ -33,6 +33,15 @@ type Result struct {
 	UUID  string
 }
 
+// IsFileSystem reports whether the content is known, and is neither a container nor swap.
+func (r Result) IsFileSystem() bool {
+	switch r.Type {
+	case "", "linux_raid_member", "crypto_LUKS", "LVM2_member", "BitLocker", "swap", "swsuspend":
+		return false
+	}
+	return true
+}
+
 // probers are in order of precedence. Containers come first, because what they
 // hold may show through.
 var probers = []func(*volume) Result{

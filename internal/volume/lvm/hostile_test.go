@@ -3,7 +3,6 @@ package lvm
 import (
 	"bytes"
 	"encoding/binary"
-	"fmt"
 	"strings"
 	"testing"
 	"unicode"
@@ -71,7 +70,7 @@ func TestNeighbouringSegmentsAreOnePiece(t *testing.T) {
 }
 
 func TestTwoGroupsClaimOnePV(t *testing.T) {
-	other := strings.NewReplacer("group", "other", "aaaa", "cccc").Replace(builtText)
+	other := strings.NewReplacer("vg {", "vh {", "group", "other", "aaaa", "cccc").Replace(builtText)
 	expect(t, append(builtGroup(builtText), buildPV('c', other, nil)), "", "several LVM groups", "several LVM groups", "missing", "missing")
 }
 
@@ -107,15 +106,6 @@ func TestLimits(t *testing.T) {
 	expect(t, builtGroup(strings.Repeat("a{", 1<<20)), "", "malformed")
 	expect(t, builtGroup(strings.Repeat("a{}", 1<<20)), "", "tokens")
 	expect(t, builtGroup(strings.Repeat(" ", maxTextBytes+1)), "", "limit of 16 MiB")
-
-	var many strings.Builder
-	for i := range maxWarnings + 5 {
-		fmt.Fprintf(&many, `v%d { id = "x" status = "VISIBLE" } `, i)
-	}
-	_, warnings := scan(builtGroup(strings.Replace(builtText, "lv {", many.String()+"lv {", 1))...)
-	if len(warnings) != maxWarnings+1 || !strings.HasPrefix(warnings[maxWarnings], "5 more") {
-		t.Errorf("%d warnings", len(warnings))
-	}
 }
 
 func FuzzScan(f *testing.F) {
@@ -133,9 +123,9 @@ func FuzzScan(f *testing.F) {
 			}
 		}
 		for _, v := range volumes {
-			for off := int64(0); off < v.Size; {
+			for off := int64(0); off < v.Size(); {
 				device, deviceOff, length := v.Locate(off)
-				if length <= 0 || length > v.Size-off || deviceOff < 0 || length > int64(len(disks[device]))-deviceOff ||
+				if length <= 0 || length > v.Size()-off || deviceOff < 0 || length > int64(len(disks[device]))-deviceOff ||
 					!covers(v, device, deviceOff, length, off) || !covers(v, device, deviceOff, length, off+length-1) {
 					t.Fatalf("%+v at %d: device %d, %d+%d", v, off, device, deviceOff, length)
 				}

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
+
+	"github.com/diskfuse/diskfuse/internal/rangemap"
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
 const (
@@ -60,12 +62,12 @@ type textLocation struct {
 
 // physicalVolume is a device with a sound label.
 type physicalVolume struct {
-	Device
-	index  int
-	id     string // without dashes
-	inUse  bool   // the label says that it is in some group
-	orphan bool   // a metadata area says that it is in none
-	group  *group // its newest sound metadata, if it has any
+	*volume.Volume
+	assembled bool
+	id        string // without dashes
+	inUse     bool   // the label says that it is in some group
+	orphan    bool   // a metadata area says that it is in none
+	group     *group // its newest sound metadata, if it has any
 }
 
 // checksum is CRC-32 with LVM's initial value and no final inversion.
@@ -73,22 +75,21 @@ func checksum(b []byte) uint32 {
 	return ^crc32.Update(^uint32(0xf597a6cf), crc32.IEEETable, b)
 }
 
-func (d Device) read(buf []byte, off uint64) error {
-	_, err := io.ReadFull(io.NewSectionReader(d.R, int64(off), int64(len(buf))), buf)
-	return err
+func (pv *physicalVolume) read(buf []byte, off uint64) error {
+	return rangemap.ReadFull(pv.Volume, buf, int64(off))
 }
 
 // readPV returns nil for a device that is no usable physical volume.
-func (s *scanner) readPV(index int, device Device) *physicalVolume {
-	pv := &physicalVolume{Device: device, index: index}
+func (s *scanner) readPV(device *volume.Volume) *physicalVolume {
+	pv := &physicalVolume{Volume: device}
 	sector := make([]byte, sectorBytes)
 	// The label is nearly always in sector 1.
 	for _, number := range [labelSectors]uint64{1, 0, 2, 3} {
-		if device.Size < int64(number+1)*sectorBytes {
+		if device.Size() < int64(number+1)*sectorBytes {
 			continue
 		}
-		if err := device.read(sector, number*sectorBytes); err != nil {
-			s.warn("%s: cannot look for an LVM label: %v", device.Name, err)
+		if err := pv.read(sector, number*sectorBytes); err != nil {
+			s.warn("%s: cannot look for an LVM label: %v", device, err)
 			return nil
 		}
 		var label labelHeader
@@ -98,7 +99,7 @@ func (s *scanner) readPV(index int, device Device) *physicalVolume {
 		}
 		areas, err := pv.parseLabel(label, sector)
 		if err != nil {
-			s.warn("%s: the LVM label %v, so the device is left out; repair it with pvck", device.Name, err)
+			s.warn("%s: the LVM label %v, so the device is left out; repair it with pvck", device, err)
 			return nil
 		}
 		s.readAreas(pv, areas)
@@ -159,7 +160,7 @@ func (s *scanner) readAreas(pv *physicalVolume, areas []area) {
 			g, err = s.readGroup(pv, a, location)
 		}
 		if err != nil {
-			s.warn("%s: the LVM metadata at offset %d is not used: %v; examine it with pvck", pv.Name, a.Offset, err)
+			s.warn("%s: the LVM metadata at offset %d is not used: %v; examine it with pvck", pv, a.Offset, err)
 		} else if g != nil && (pv.group == nil || g.seqno > pv.group.seqno) {
 			pv.group, loaded = g, location
 		}
@@ -167,7 +168,7 @@ func (s *scanner) readAreas(pv *physicalVolume, areas []area) {
 }
 
 func (pv *physicalVolume) readAreaHeader(a area) (textLocation, error) {
-	if size := uint64(pv.Size); a.Size < sectorBytes || a.Offset > size || a.Size > size-a.Offset {
+	if size := uint64(pv.Size()); a.Size < sectorBytes || a.Offset > size || a.Size > size-a.Offset {
 		return textLocation{}, errors.New("its area does not fit the device")
 	}
 	sector := make([]byte, sectorBytes)

@@ -1,9 +1,6 @@
 // Package lvm finds the linear and striped logical volumes of LVM2, and maps
 // their bytes to the devices that store them.
 //
-//	volumes, warnings := lvm.Scan(devices)
-//	device, deviceOff, length := volumes[0].Locate(off)
-//
 // A physical volume (PV) has a label in one of its first four sectors, which
 // points to as many as two metadata areas:
 //
@@ -26,62 +23,85 @@ package lvm
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"reflect"
 	"slices"
 	"strings"
+
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
-// Device is a partition or a whole disk, which may be a physical volume.
-type Device struct {
-	Name string // for warnings
-	R    io.ReaderAt
-	Size int64
+// Kind is LVM's line in the table of kinds.
+var Kind = &volume.Kind{Name: "lvm", Title: "LVM", Folder: "lvm", Start: func(s *volume.Scan) volume.Finder {
+	return &scanner{scan: s, budget: maxScanBytes, parsed: map[string]*group{}}
+}}
+
+type scanner struct {
+	scan   *volume.Scan
+	budget int64             // the bytes of metadata text that may still be read
+	parsed map[string]*group // by text, which the PVs of a group share
+	pvs    []*physicalVolume
 }
 
-const maxWarnings = 200
+func (s *scanner) warn(format string, args ...any) { s.scan.Warn("LVM: "+format, args...) }
 
-// Scan returns the visible volumes that the devices hold in full, by group in
-// the order of the devices, and warnings about what it left out. Devices
-// without a label are ignored. Names need be neither unique nor safe in a path.
-func Scan(devices []Device) (volumes []*Volume, warnings []string) {
-	s := scanner{budget: maxScanBytes, parsed: map[string]*group{}}
-	for i, device := range devices {
-		if pv := s.readPV(i, device); pv != nil {
-			s.pvs = append(s.pvs, pv)
+// Examine ignores a device that has partitions, as LVM does.
+func (s *scanner) Examine(v *volume.Volume) {
+	if len(v.Parts) > 0 {
+		return
+	}
+	if pv := s.readPV(v); pv != nil {
+		s.pvs = append(s.pvs, pv)
+		s.scan.Consume(v, "LVM")
+	}
+}
+
+func (s *scanner) Assemble(lastCall bool) {
+	before, tried := len(s.scan.Found()), map[string]bool{}
+	for _, pv := range s.pvs {
+		if pv.assembled || pv.group == nil || tried[pv.group.id] {
+			continue
+		}
+		tried[pv.group.id] = true
+		if members := s.members(pv.group.id); lastCall || complete(members) {
+			for _, member := range members {
+				member.assembled = true
+				s.scan.Consume(member.Volume, fmt.Sprintf("LVM group %q", pv.group.name))
+			}
+			s.assemble(members)
 		}
 	}
-	done := map[string]bool{}
-	for _, pv := range s.pvs {
-		if pv.group != nil && !done[pv.group.id] {
-			done[pv.group.id] = true
-			s.assemble(pv.group.id)
-		}
+	if !lastCall || len(s.scan.Found()) > before {
+		return
 	}
 	for _, pv := range s.pvs {
 		if pv.group == nil && pv.inUse && len(s.claims(pv)) == 0 {
-			s.warn("%s: no metadata describes this LVM physical volume; give the other disks of its group too", pv.Name)
+			s.warn("%s: no metadata describes this LVM physical volume; give the other disks of its group too", pv)
 		}
 	}
-	if extra := s.warned - maxWarnings; extra > 0 {
-		s.warnings = append(s.warnings, fmt.Sprintf("%d more LVM warnings are not shown", extra))
-	}
-	return s.volumes, s.warnings
 }
 
-type scanner struct {
-	budget   int64             // the bytes of metadata text that may still be read
-	parsed   map[string]*group // by text, which the PVs of a group share
-	pvs      []*physicalVolume
-	volumes  []*Volume
-	warnings []string
-	warned   int
+// complete reports whether members has every PV that their metadata lists.
+func complete(members []*physicalVolume) bool {
+	present := indexByID(members)
+	for _, pv := range members {
+		if pv.group == nil {
+			continue
+		}
+		for id := range pv.group.pvs {
+			if present[id] == nil {
+				return false
+			}
+		}
+	}
+	return true
 }
 
-func (s *scanner) warn(format string, args ...any) {
-	if s.warned++; s.warned <= maxWarnings {
-		s.warnings = append(s.warnings, fmt.Sprintf(format, args...))
+func indexByID(members []*physicalVolume) map[string]*physicalVolume {
+	byID := map[string]*physicalVolume{}
+	for _, pv := range members {
+		byID[pv.id] = pv
 	}
+	return byID
 }
 
 // claims returns the identifiers of the groups whose metadata lists pv.
@@ -101,16 +121,16 @@ func (s *scanner) members(groupID string) []*physicalVolume {
 	var members []*physicalVolume
 	var versions []*group
 	for _, pv := range s.pvs {
-		if pv.group != nil && pv.group.id == groupID {
+		if !pv.assembled && pv.group != nil && pv.group.id == groupID {
 			members, versions = append(members, pv), append(versions, pv.group)
 		}
 	}
 	for _, pv := range s.pvs {
-		if pv.group != nil || pv.orphan || !slices.ContainsFunc(versions, func(g *group) bool { return g.lists(pv.id) }) {
+		if pv.assembled || pv.group != nil || pv.orphan || !slices.ContainsFunc(versions, func(g *group) bool { return g.lists(pv.id) }) {
 			continue
 		}
 		if len(s.claims(pv)) > 1 {
-			s.warn("%s: several LVM groups claim this physical volume, so %q goes without it; mount one machine's disks at a time", pv.Name, versions[0].name)
+			s.warn("%s: several LVM groups claim this physical volume, so %q goes without it; mount one machine's disks at a time", pv, versions[0].name)
 			continue
 		}
 		members = append(members, pv)
@@ -119,15 +139,11 @@ func (s *scanner) members(groupID string) []*physicalVolume {
 }
 
 // assemble adds the volumes of one group.
-func (s *scanner) assemble(groupID string) {
-	members := s.members(groupID)
-	byID := map[string]*physicalVolume{}
-	var described []*physicalVolume
-	for _, pv := range members {
-		byID[pv.id] = pv
-		if pv.group != nil {
-			described = append(described, pv)
-		}
+func (s *scanner) assemble(members []*physicalVolume) {
+	byID := indexByID(members)
+	described := slices.DeleteFunc(slices.Clone(members), func(pv *physicalVolume) bool { return pv.group == nil })
+	if len(described) == 0 {
+		return
 	}
 	if len(byID) < len(members) {
 		s.assembleCopies(described[0].group.name, members)
@@ -138,24 +154,30 @@ func (s *scanner) assemble(groupID string) {
 	for _, pv := range described {
 		if pv.group.seqno < g.seqno {
 			s.warn("%s: its metadata of LVM group %q is older (%d) than that of %s (%d), which is used; check that the disks are from one point in time",
-				pv.Name, g.name, pv.group.seqno, newest.Name, g.seqno)
+				pv, g.name, pv.group.seqno, newest, g.seqno)
 		} else if !reflect.DeepEqual(pv.group, g) {
-			s.warn("LVM group %q is left out: %s and %s hold different metadata of the same age; mount one machine's disks at a time", g.name, newest.Name, pv.Name)
+			s.warn("LVM group %q is left out: %s and %s hold different metadata of the same age; mount one machine's disks at a time", g.name, newest, pv)
 			return
 		}
 	}
-	s.addVolumes(g, byID)
+	s.addVolumes(g, members)
 }
 
 // assembleCopies handles a group in which some PV appears twice. Nothing says
-// which copies go together, so only one that is a whole group can be used.
+// which copies go together, so each disk gets the volumes that it forms alone.
 func (s *scanner) assembleCopies(name string, members []*physicalVolume) {
 	var ambiguous []string
-	for _, pv := range members {
-		if pv.group != nil && len(pv.group.pvs) == 1 {
-			s.addVolumes(pv.group, map[string]*physicalVolume{pv.id: pv})
-		} else {
-			ambiguous = append(ambiguous, pv.Name)
+	for _, set := range volume.ByDisk(members, func(pv *physicalVolume) *volume.Volume { return pv.Volume }) {
+		if len(indexByID(set)) == len(set) {
+			s.assemble(set)
+			continue
+		}
+		for _, pv := range set {
+			if pv.group != nil && len(pv.group.pvs) == 1 {
+				s.assemble([]*physicalVolume{pv})
+			} else {
+				ambiguous = append(ambiguous, pv.String())
+			}
 		}
 	}
 	if ambiguous != nil {
@@ -163,13 +185,20 @@ func (s *scanner) assembleCopies(name string, members []*physicalVolume) {
 	}
 }
 
-func (s *scanner) addVolumes(g *group, byID map[string]*physicalVolume) {
+func (s *scanner) addVolumes(g *group, members []*physicalVolume) {
+	byID := indexByID(members)
 	for _, lv := range g.lvs {
-		volume, err := newVolume(g, lv, byID)
-		if err != nil {
-			s.warn("LVM volume %q is left out: %v", g.name+"/"+lv.name, err)
-			continue
+		spec := volume.Spec{
+			Name: g.name + "-" + lv.name, UUID: lv.id, Logical: &volume.LogicalName{Group: g.name, Volume: lv.name},
+			ReadOnly: lv.readOnly, What: fmt.Sprintf("LVM: LVM volume %q", g.name+"/"+lv.name),
 		}
-		s.volumes = append(s.volumes, volume)
+		if err := bind(&spec, g, lv, byID); err != nil {
+			for _, pv := range members {
+				spec.On = append(spec.On, pv.Volume)
+			}
+			s.scan.Fail(spec, err)
+		} else {
+			s.scan.Add(spec)
+		}
 	}
 }

@@ -17,9 +17,9 @@ const (
 	firstArea = 4096
 )
 
-func covers(v *Volume, device int, deviceOff, length, off int64) bool {
-	for start, n := range v.Covering(device, deviceOff, length) {
-		if 0 <= start && start <= off && off < start+n && start+n <= v.Size {
+func covers(v *found, device int, deviceOff, length, off int64) bool {
+	for start, n := range v.Direct().Covering(v.disks[device], deviceOff, length) {
+		if 0 <= start && start <= off && off < start+n && start+n <= v.Size() {
 			return true
 		}
 	}
@@ -36,7 +36,7 @@ func TestMappingAgainstLVM(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for _, v := range volumes {
 		sectors := m.reportedSectors(v)
-		if v.Size != int64(len(sectors))*sectorBytes || v.ReadOnly {
+		if v.Size() != int64(len(sectors))*sectorBytes {
 			t.Fatalf("%+v, lvs has %d sectors", v, len(sectors))
 		}
 		for i, want := range sectors {
@@ -57,7 +57,7 @@ func TestMappingAgainstLVM(t *testing.T) {
 				t.Fatalf("%s at %d is covered wrongly", v.Name, off)
 			}
 		}
-		if allocs := testing.AllocsPerRun(10, func() { v.Locate(v.Size - 1) }); allocs != 0 {
+		if allocs := testing.AllocsPerRun(10, func() { v.Locate(v.Size() - 1) }); allocs != 0 {
 			t.Errorf("Locate allocates %v times", allocs)
 		}
 	}
@@ -118,12 +118,12 @@ func TestSeveralDisks(t *testing.T) {
 
 	expect(t, orphans, "")
 	expect(t, [][]byte{now[1], now[0]}, "vg/a[1] vg/b[0]")
-	expect(t, [][]byte{old[0], now[1]}, "vg/a[0] vg/b[1]", "disk0: its metadata of LVM group \"vg\" is older")
+	expect(t, [][]byte{old[0], now[1]}, "vg/a[0] vg/b[1]", "disk0 disk: its metadata of LVM group \"vg\" is older")
 	expect(t, now[:1], "vg/a[0]", `"vg/b" is left out: its physical volume`)
 	expect(t, [][]byte{now[0], orphans[1]}, "vg/a[0]", "is missing")
-	expect(t, [][]byte{now[0], now[1][:diskBytes/2]}, "vg/a[0]", "disk1 is too small")
-	expect(t, [][]byte{now[0], now[1], old[1]}, "", "appears twice")
-	expect(t, slices.Concat(now, now), "", "appears twice")
+	expect(t, [][]byte{now[0], now[1][:diskBytes/2]}, "vg/a[0]", "disk1 disk is too small")
+	expect(t, [][]byte{now[0], now[1], old[1]}, "vg/a[0] vg/b[1]", `"vg/a" is left out`, `"vg/b" is left out`)
+	expect(t, slices.Concat(now, now), "vg/a[0] vg/a[2] vg/b[1] vg/b[3]", `"vg/a" is left out`, `"vg/b" is left out`)
 
 	// A clone went another way from the same state.
 	for i, loop := range m.loops {
@@ -145,7 +145,7 @@ func TestClonesAndNamesakes(t *testing.T) {
 	other.run(vgcreate+"$0", lvcreate+"a -l 2 vg")
 	volumes := expect(t, [][]byte{old, other.disks()[0], m.disks()[0]}, "vg/a[0] vg/a[1] vg/a[2]")
 	for _, v := range volumes {
-		if want := int64(v.Devices[0]+1) * extentBytes; v.Size != want {
+		if want := int64(v.Devices[0]+1) * extentBytes; v.Size() != want {
 			t.Errorf("%+v, want %d bytes", v, want)
 		}
 	}

@@ -7,6 +7,8 @@ import (
 	"math"
 	"slices"
 	"strings"
+
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
 const (
@@ -44,7 +46,7 @@ type segment struct {
 type stripe struct {
 	pvID   string
 	offset int64
-	device int // set in a Volume only
+	device *volume.Volume // set in a mapping only
 }
 
 func (g *group) lists(pvID string) bool {

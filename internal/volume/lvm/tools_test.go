@@ -14,6 +14,8 @@ import (
 	"testing"
 
 	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/volumetest"
 )
 
 const (
@@ -84,17 +86,42 @@ func (m *machine) disks() (disks [][]byte) {
 	return disks
 }
 
-func scan(disks ...[]byte) ([]*Volume, []string) {
-	var devices []Device
-	for i, disk := range disks {
-		devices = append(devices, Device{Name: fmt.Sprint("disk", i), R: bytes.NewReader(disk), Size: int64(len(disk))})
+// found is a volume with the numbers of the disks that it lies on.
+type found struct {
+	*volume.Volume
+	Group, Name string
+	Devices     []int
+	disks       []*volume.Volume
+}
+
+func (v *found) Locate(off int64) (device int, deviceOff, length int64) {
+	run, err := v.Map(off, v.Size()-off)
+	if err != nil {
+		return -1, 0, 0
 	}
-	return Scan(devices)
+	return slices.Index(v.disks, run.From.(*volume.Volume)), run.Offset, run.Length
+}
+
+func scan(disks ...[]byte) (volumes []*found, warnings []string) {
+	result := volumetest.Scan([]*volume.Kind{Kind}, volume.Options{}, disks...)
+	wholes := result.Volumes[:len(disks)]
+	for _, v := range result.Volumes[len(disks):] {
+		if v.Fault != nil {
+			continue
+		}
+		f := &found{Volume: v, Group: v.Logical.Group, Name: v.Logical.Volume, disks: wholes}
+		for _, whole := range v.WholeDisks() {
+			f.Devices = append(f.Devices, slices.Index(wholes, whole))
+		}
+		slices.Sort(f.Devices)
+		volumes = append(volumes, f)
+	}
+	return volumes, result.Warnings
 }
 
 // expect scans disks for volumes, each written as group/name[devices], and for
 // exactly the given warnings.
-func expect(t *testing.T, disks [][]byte, want string, wantWarnings ...string) []*Volume {
+func expect(t *testing.T, disks [][]byte, want string, wantWarnings ...string) []*found {
 	t.Helper()
 	volumes, warnings := scan(disks...)
 	var got []string
@@ -117,7 +144,7 @@ type place struct {
 }
 
 // reportedSectors returns where each sector of a volume is, by the tools' reports.
-func (m *machine) reportedSectors(v *Volume) (sectors []place) {
+func (m *machine) reportedSectors(v *found) (sectors []place) {
 	m.t.Helper()
 	var out struct {
 		Report []struct {

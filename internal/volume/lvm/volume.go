@@ -5,53 +5,44 @@ import (
 	"iter"
 	"slices"
 	"sort"
+
+	"github.com/diskfuse/diskfuse/internal/rangemap"
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
-// Volume is a logical volume. It never changes, and maps only to bytes inside
-// its devices.
-type Volume struct {
-	Group, Name, UUID string
-	Size              int64
-	Devices           []int // indexes into the devices given to Scan, ascending
-
-	// ReadOnly is set where LVM forbids writes, and for the origin of a
-	// snapshot, which a write made without LVM would silently change too.
-	ReadOnly bool
-
+// mapping is a linear or striped volume, bound to devices.
+type mapping struct {
+	size     int64
 	segments []segment
 }
 
-// newVolume binds a volume's metadata to devices.
-func newVolume(g *group, lv logicalVolume, byID map[string]*physicalVolume) (*Volume, error) {
+// bind sets the map of spec, and the devices that it lies on.
+func bind(spec *volume.Spec, g *group, lv logicalVolume, byID map[string]*physicalVolume) error {
 	if lv.fault != nil {
-		return nil, lv.fault
+		return lv.fault
 	}
-	v := &Volume{Group: g.name, Name: lv.name, UUID: lv.id, ReadOnly: lv.readOnly}
+	v := &mapping{}
 	for _, s := range lv.segments {
 		s.stripes = slices.Clone(s.stripes)
 		for i := range s.stripes {
 			id := s.stripes[i].pvID
 			pv := byID[id]
 			if pv == nil {
-				return nil, fmt.Errorf("its physical volume %q is missing; give all the disks of the group", dashed(id))
+				return fmt.Errorf("its physical volume %q is missing; give all the disks of the group", dashed(id))
 			}
 			// Even the extents that fit are in doubt: the first member of a
 			// striped RAID array looks just like this.
-			if need := g.pvs[id].offset + g.pvs[id].size; pv.Size < need {
-				return nil, fmt.Errorf("%s is too small, with %d of its physical volume's %d bytes; check that the image and its partition are whole", pv.Name, pv.Size, need)
+			if need := g.pvs[id].offset + g.pvs[id].size; pv.Size() < need {
+				return fmt.Errorf("%s is too small, with %d of its physical volume's %d bytes; check that the image and its partition are whole", pv, pv.Size(), need)
 			}
-			s.stripes[i].device = pv.index
-			v.Devices = append(v.Devices, pv.index)
+			s.stripes[i].device = pv.Volume
+			spec.On = append(spec.On, pv.Volume)
 		}
 		v.appendSegment(s)
 	}
-	slices.Sort(v.Devices)
-	v.Devices = slices.Compact(v.Devices)
-	return v, nil
+	spec.Map, spec.Size, spec.Identity = v, v.size, fmt.Sprint(lv.segments)
+	return nil
 }
-
-// Mapping returns a text that is equal for two volumes only if they map alike.
-func (v *Volume) Mapping() string { return fmt.Sprint(v.segments) }
 
 // dashed writes a 32-byte identifier as the LVM tools do.
 func dashed(id string) string {
@@ -59,8 +50,8 @@ func dashed(id string) string {
 }
 
 // appendSegment joins linear segments that are neighbours on their device.
-func (v *Volume) appendSegment(s segment) {
-	v.Size += s.size
+func (v *mapping) appendSegment(s segment) {
+	v.size += s.size
 	if n := len(v.segments); n > 0 && len(s.stripes) == 1 {
 		last, next := &v.segments[n-1], s.stripes[0]
 		if len(last.stripes) == 1 && last.stripes[0].device == next.device && last.stripes[0].offset+last.size == next.offset {
@@ -71,24 +62,23 @@ func (v *Volume) appendSegment(s segment) {
 	v.segments = append(v.segments, s)
 }
 
-// Locate returns the contiguous piece of a device that holds the volume's
-// bytes from off, where 0 <= off < Size. It does not allocate.
-func (v *Volume) Locate(off int64) (device int, deviceOff, length int64) {
+// Map does not allocate.
+func (v *mapping) Map(off, _ int64) (rangemap.Run, error) {
 	s := &v.segments[sort.Search(len(v.segments), func(i int) bool { return v.segments[i].offset > off })-1]
 	off -= s.offset
 	count := int64(len(s.stripes))
 	if count == 1 {
-		return s.stripes[0].device, s.stripes[0].offset + off, s.size - off
+		return rangemap.At(s.stripes[0].device, s.stripes[0].offset+off, s.size-off), nil
 	}
 	chunk, within := off/s.chunkBytes, off%s.chunkBytes
 	stripe := &s.stripes[chunk%count]
-	return stripe.device, stripe.offset + chunk/count*s.chunkBytes + within, s.chunkBytes - within
+	return rangemap.At(stripe.device, stripe.offset+chunk/count*s.chunkBytes+within, s.chunkBytes-within), nil
 }
 
 // Covering yields ranges of the volume, as offset and length, that together
 // cover every byte that it stores in a range of a device. In a striped segment
 // they take in the other stripes' chunks that lie between.
-func (v *Volume) Covering(device int, deviceOff, length int64) iter.Seq2[int64, int64] {
+func (v *mapping) Covering(device *volume.Volume, deviceOff, length int64) iter.Seq2[int64, int64] {
 	return func(yield func(int64, int64) bool) {
 		if length <= 0 {
 			return
@@ -111,7 +101,7 @@ func (v *Volume) Covering(device int, deviceOff, length int64) iter.Seq2[int64, 
 	}
 }
 
-// volumeOffset is the inverse of Locate, for the byte at off in one stripe.
+// volumeOffset is the inverse of Map, for the byte at off in one stripe.
 func (s *segment) volumeOffset(stripe int, off int64) int64 {
 	count := int64(len(s.stripes))
 	if count == 1 {

@@ -25,6 +25,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
 // Table is what Read found on a disk.
@@ -37,15 +39,7 @@ type Table struct {
 }
 
 // Partition is one range of a disk that can hold data.
-type Partition struct {
-	Number       int
-	Offset, Size int64  // bytes; never empty, and always inside the disk
-	Type         string // such as "0x83", or a GUID in lower case
-	TypeName     string // "" for a type that is not well known
-	Label        string // valid UTF-8 from the disk, which may hold control codes
-	UUID         string // as blkid prints PARTUUID
-	Bootable     bool
-}
+type Partition = volume.Partition
 
 const (
 	smallSector = 512
