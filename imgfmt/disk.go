@@ -1,174 +1,61 @@
 package imgfmt
 
 import (
-	"errors"
-	"fmt"
-	"io/fs"
-	"slices"
-	"sync"
-
-	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
-	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
-	"github.com/diskfuse/diskfuse/imgfmt/internal/ova"
-	"github.com/diskfuse/diskfuse/internal/blockcache"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
 )
-
-const maxWarnings = 1000
 
 // Disk is an open image with its ancestors. It is safe for concurrent use.
 type Disk struct {
-	*chain
-	links    []*link // from this disk's top to the base
-	name     string
-	size     int64
-	writer   *writer // nil if the disk is read-only
-	ancestor bool    // it borrows another disk's files
-}
-
-// link is an open layer, with the files that it is made of.
-type link struct {
-	layer.Layer
-	size    int64
-	source  source
-	files   []openFile
-	archive *ova.Archive // if the layer is a member of one
-}
-
-type openFile struct {
-	hostfs.File
-	info fs.FileInfo
-}
-
-// chain is what a disk shares with the views of its ancestors.
-type chain struct {
-	cache   *blockcache.Cache
-	closers []hostfs.File
-
-	salvage bool
-	// orphaned says why the last layer's parent is missing from a salvaged chain.
-	orphaned error
-	// badGrains holds the grains of a salvaged chain that do not inflate.
-	badGrains map[blockcache.Key]error
-
-	mu       sync.Mutex
-	warnings []string
-	warned   map[string]bool
-	onWarn   func(error)
-}
-
-func (c *chain) warn(err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	text := err.Error()
-	if c.warned[text] || len(c.warnings) > maxWarnings {
-		return
-	}
-	if len(c.warnings) == maxWarnings {
-		err = fmt.Errorf("warnings after the first %d are left out", maxWarnings)
-		text = err.Error()
-	}
-	c.warned[text] = true
-	c.warnings = append(c.warnings, text)
-	if c.onWarn != nil {
-		c.onWarn(err)
-	}
-}
-
-func (c *chain) closeFiles() (err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	// Last opened first, so that the top's lock is the last to go.
-	for _, f := range slices.Backward(c.closers) {
-		err = errors.Join(err, f.Close())
-	}
-	c.closers = nil
-	return err
+	chain *chain.Disk
 }
 
 // Name returns the image's file name without its extension. For a disk in an
 // OVA that is the member's name, and for one with an overlay the base's.
-func (d *Disk) Name() string { return d.name }
+func (d *Disk) Name() string { return d.chain.Name() }
 
 // Size returns the size of the virtual disk in bytes.
-func (d *Disk) Size() int64 { return d.size }
+func (d *Disk) Size() int64 { return d.chain.Size() }
 
 // Writable reports whether the disk takes writes.
-func (d *Disk) Writable() bool { return d.writer != nil }
+func (d *Disk) Writable() bool { return d.chain.Writable() }
 
 // Warnings returns the problems met so far that did not stop the work.
-func (d *Disk) Warnings() []string {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return slices.Clone(d.warnings)
-}
+func (d *Disk) Warnings() []string { return d.chain.Warnings() }
 
 // Parent returns the disk as it was before its top layer, or nil for a base. It
 // is read-only, needs no Close, and is valid until d is closed.
 func (d *Disk) Parent() *Disk {
-	if len(d.links) == 1 {
-		return nil
+	if parent := d.chain.Parent(); parent != nil {
+		return &Disk{parent}
 	}
-	return d.view(1)
-}
-
-func (d *Disk) view(level int) *Disk {
-	top := d.links[level]
-	return &Disk{chain: d.chain, links: d.links[level:], name: top.source.stem(), size: top.size, ancestor: true}
+	return nil
 }
 
 // Close commits what was written, marks the image as cleanly closed, and
 // releases its files and locks.
-func (d *Disk) Close() error {
-	if d.ancestor {
-		return nil
-	}
-	var err error
-	if d.writer != nil {
-		err = d.writer.close()
-	}
-	return errors.Join(err, d.closeFiles())
+func (d *Disk) Close() error { return d.chain.Close() }
+
+// ReadAt implements [io.ReaderAt]. At a range that cannot be read it stops, and
+// returns the bytes before it with the reason.
+func (d *Disk) ReadAt(p []byte, off int64) (int, error) { return d.chain.ReadAt(p, off) }
+
+// Borrow lends fn the host files that hold a range, for splice and the like. It
+// calls fn for each part in order, with a descriptor that it may read from during
+// that call only, or with -1 for a part that is zeros. It stops with fn's error, or
+// with [errors.ErrUnsupported] at a part that only ReadAt can serve.
+func (d *Disk) Borrow(off, length int64, fn func(fd int, off, length int64) error) (err error) {
+	return d.chain.Borrow(off, length, fn)
 }
 
-// piece is a run with its place in the disk.
-type piece struct {
-	layer.Run
-	at int64
-	// level is the layer that gave the run. It is len(links) for what no layer
-	// holds, which is Absent unless a parent is missing.
-	level int
-}
+// WriteAt implements [io.WriterAt]. As on a block device, what lies past the
+// end fails with ENOSPC; so does a write that the host or the format has no
+// room for. The data is durable after Sync, or a few seconds later.
+func (d *Disk) WriteAt(p []byte, off int64) (int, error) { return d.chain.WriteAt(p, off) }
 
-// walk resolves a range into pieces, in order, until visit returns false.
-func (d *Disk) walk(level int, off, length int64, visit func(piece) bool) bool {
-	if level == len(d.links) {
-		if d.orphaned != nil {
-			return visit(piece{layer.Unreadable(length, d.orphaned), off, level})
-		}
-		return visit(piece{layer.Run{Length: length}, off, level})
-	}
-	l, end := d.links[level], off+length
-	for limit := min(end, l.size); off < limit; {
-		run := l.Map(off, limit-off)
-		if run.Kind == layer.Compressed && d.badGrains != nil && d.badGrains[run.Grain.Key] != nil {
-			run = layer.Unreadable(run.Length, d.badGrains[run.Grain.Key])
-		}
-		if run.Kind == layer.Absent {
-			if !d.walk(level+1, off, run.Length, visit) {
-				return false
-			}
-		} else if !visit(piece{run, off, level}) {
-			return false
-		}
-		off += run.Length
-	}
-	// A parent that is smaller than its child hides the older ones' ends too.
-	return off >= end || visit(piece{layer.Run{Length: end - off}, off, len(d.links)})
-}
+// Discard makes a range read as zeros, and frees host space where it can.
+func (d *Disk) Discard(off, length int64) error { return d.chain.Discard(off, length) }
 
-// clip returns the part of a range that lies inside the disk.
-func (d *Disk) clip(off, length int64) (int64, int64) {
-	if off < 0 || off >= d.size || length <= 0 {
-		return 0, 0
-	}
-	return off, min(length, d.size-off)
-}
+// Sync makes all earlier writes durable. Once it has failed, the disk takes no
+// more writes and every later Sync fails; the image stays valid, and each sector
+// that was written since the last successful Sync is old or new.
+func (d *Disk) Sync() error { return d.chain.Sync() }

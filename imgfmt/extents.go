@@ -1,10 +1,9 @@
 package imgfmt
 
 import (
-	"io"
 	"iter"
 
-	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -41,12 +40,11 @@ type Extent struct {
 // disk is salvaged.
 func (d *Disk) Extents(off, length int64) iter.Seq[Extent] {
 	return func(yield func(Extent) bool) {
-		start, length := d.clip(off, length)
 		var last Extent
-		more := length > 0 && d.walk(0, start, length, func(p piece) bool {
+		more := d.chain.Walk(off, length, func(p chain.Piece) bool {
 			for p.Length > 0 {
 				e := d.extentOf(p)
-				p.at, p.Offset, p.Length = p.at+e.Length, p.Offset+e.Length, p.Length-e.Length
+				p.At, p.Offset, p.Length = p.At+e.Length, p.Offset+e.Length, p.Length-e.Length
 				if last.continuesAs(e) {
 					last.Length += e.Length
 					continue
@@ -58,16 +56,16 @@ func (d *Disk) Extents(off, length int64) iter.Seq[Extent] {
 			}
 			return true
 		})
-		if more {
+		if more && last.Length > 0 {
 			yield(last)
 		}
 	}
 }
 
 // extentOf returns as much of p as lies in one host file.
-func (d *Disk) extentOf(p piece) Extent {
-	e := Extent{Offset: p.at, Length: p.Length, Layer: p.level}
-	if p.level == len(d.links) {
+func (d *Disk) extentOf(p chain.Piece) Extent {
+	e := Extent{Offset: p.At, Length: p.Length, Layer: p.Level}
+	if p.Level == len(d.chain.Links()) {
 		e.Layer = -1
 	}
 	switch p.Kind {
@@ -79,8 +77,8 @@ func (d *Disk) extentOf(p piece) Extent {
 		e.Kind, e.File = Replayed, p.File.Name()
 	case layer.Bad:
 		e.Kind, e.Err = Unreadable, p.Err
-		if d.salvage {
-			e.Kind, e.Err = Lost, withoutAdvice(p.Err)
+		if d.chain.Salvaged() {
+			e.Kind, e.Err = Lost, layer.WithoutAdvice(p.Err)
 		}
 	default:
 		where := p.File.Locate(p.Offset)
@@ -103,24 +101,5 @@ func (e *Extent) continuesAs(next Extent) bool {
 // Extents it sees through to holes in the host's files. What cannot be read
 // counts as data, so that whoever copies the disk meets the error.
 func (d *Disk) DataRanges(off, length int64) iter.Seq2[int64, int64] {
-	return func(yield func(off, length int64) bool) {
-		start, length := d.clip(off, length)
-		if length == 0 {
-			return
-		}
-		d.walk(0, start, length, func(p piece) bool {
-			switch {
-			case p.Kind == layer.Absent || p.Kind == layer.Zero || p.Kind == layer.Bad && d.salvage:
-				return true
-			case p.Kind != layer.Stored:
-				return yield(p.at, p.Length)
-			}
-			return hostfs.EachData(p.File, p.Offset, p.Length, func(off, length int64) error {
-				if !yield(p.at+off-p.Offset, length) {
-					return io.EOF
-				}
-				return nil
-			}) == nil
-		})
-	}
+	return d.chain.DataRanges(off, length)
 }

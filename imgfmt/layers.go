@@ -4,8 +4,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/diskfuse/diskfuse/imgfmt/internal/vmdk"
 )
 
 // Layer describes one image of a chain, as it was when it was opened.
@@ -42,11 +40,11 @@ type File struct {
 
 // Layers describes the chain, from the top to the base.
 func (d *Disk) Layers() []Layer {
-	layers := make([]Layer, len(d.links))
-	for i, l := range d.links {
+	layers := make([]Layer, len(d.chain.Links()))
+	for i, l := range d.chain.Links() {
 		info := l.Info()
 		out := Layer{
-			Path: l.source.path, Member: l.source.member, Format: Format(info.Format), Type: info.Type,
+			Path: l.Source.Path, Member: l.Source.Member, Format: Format(info.Format), Type: info.Type,
 			Size: info.Size, SectorSize: int64(info.SectorSize), UnitSize: info.UnitSize,
 			Creator: info.Creator, Created: info.Created, Unclean: info.Unclean,
 		}
@@ -62,8 +60,8 @@ func (d *Disk) Layers() []Layer {
 		for _, p := range info.Properties {
 			out.Properties = append(out.Properties, Property(p))
 		}
-		for _, f := range l.files {
-			out.Files = append(out.Files, File{f.Name(), f.Size(), f.info.ModTime().UTC()})
+		for _, f := range l.Files {
+			out.Files = append(out.Files, File{f.Name(), f.Size(), f.Info.ModTime().UTC()})
 		}
 		layers[i] = out
 	}
@@ -75,12 +73,12 @@ func (d *Disk) Layers() []Layer {
 func (d *Disk) Database() []Property {
 	var entries []Property
 	seen := make(map[string]bool)
-	for i, l := range d.links {
-		if l.Info().Format != vmdk.Format {
+	for i, l := range d.chain.Links() {
+		if l.Driver.Inherits == nil {
 			break
 		}
 		for _, p := range l.Info().Properties {
-			if name := strings.ToLower(p.Name); !seen[name] && (i == 0 || vmdk.Inheritable(name)) {
+			if name := strings.ToLower(p.Name); !seen[name] && (i == 0 || l.Driver.Inherits(name)) {
 				seen[name] = true
 				entries = append(entries, Property(p))
 			}

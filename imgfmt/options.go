@@ -1,7 +1,8 @@
 package imgfmt
 
 import (
-	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
@@ -62,5 +63,13 @@ type Cache blockcache.Cache
 // NewCache returns a cache of at most size bytes.
 func NewCache(size int64) *Cache { return (*Cache)(blockcache.New(size)) }
 
-// imageError names a file, a cause and a way forward.
-type imageError = layer.Error
+func (o Options) forChain() chain.Options {
+	if o.Cache == nil {
+		o.Cache = NewCache(DefaultCacheSize)
+	}
+	return chain.Options{
+		Options: locate.Options{Format: string(o.Format), Parents: o.Parents, AllowPaths: o.AllowPaths, Confine: o.Confine, Salvage: o.Salvage},
+		Disk:    o.Disk, Writable: o.Writable, Overlay: o.Overlay, Force: o.Force,
+		Cache: (*blockcache.Cache)(o.Cache), Warn: o.Warn,
+	}
+}

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
@@ -118,7 +120,7 @@ func TestWhatReleasesWroteStillOpens(t *testing.T) {
 			}
 			// Opening compares the fingerprint, provided that it is still found.
 			d := openToWrite(t, filepath.Join(dir, base), Options{Overlay: overlay})
-			if got := d.links[0].Info().Parent.Fingerprint; base != "base.vhd" && (got == "" || strings.HasSuffix(got, "@1700000000") != (base == "large.raw")) {
+			if got := d.chain.Links()[0].Info().Parent.Fingerprint; base != "base.vhd" && (got == "" || strings.HasSuffix(got, "@1700000000") != (base == "large.raw")) {
 				t.Errorf("%s has the fingerprint %q", name, got)
 			}
 			writeMust(t, d.Close())
@@ -132,7 +134,7 @@ func TestWhatReleasesWroteStillOpens(t *testing.T) {
 		for _, path := range created {
 			if strings.Contains(path, "streamOptimized") {
 				testimg.WantSame(t, path, writtenImage(t, path), make([]byte, 1<<20))
-			} else if !extentName.MatchString(path) {
+			} else if formats.PartByName(path).Kind == layer.NotPart {
 				wantReleasedContent(t, openToWrite(t, path, Options{Writable: true}), make([]byte, 1<<20))
 			}
 		}

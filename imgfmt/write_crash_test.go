@@ -16,6 +16,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/crashsim"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
@@ -40,8 +41,6 @@ type crashRig struct {
 	initial crashsim.State
 	files   []string // of the top layer, in order
 	cid     Property
-	// probes saves looking through the folder again for every state.
-	probes map[string]*probed
 	// unordered removes the syncs that come before tables are written.
 	unordered bool
 }
@@ -49,7 +48,7 @@ type crashRig struct {
 func newCrashRig(t *testing.T, w writeTarget) *crashRig {
 	d := w.open(t)
 	top := d.Layers()[0]
-	r := &crashRig{t: t, writeTarget: w, rng: writeRand(t, 1), initial: make(crashsim.State), cid: top.IDs[0], probes: make(map[string]*probed)}
+	r := &crashRig{t: t, writeTarget: w, rng: writeRand(t, 1), initial: make(crashsim.State), cid: top.IDs[0]}
 	writeMust(t, d.Close())
 	for _, f := range top.Files {
 		r.initial[f.Path], r.files = writtenFile(t, f.Path), append(r.files, f.Path)
@@ -58,9 +57,13 @@ func newCrashRig(t *testing.T, w writeTarget) *crashRig {
 }
 
 func (r *crashRig) openOn(wrap func(hostfs.File) hostfs.File) (*Disk, error) {
-	o := newOpener(Options{Writable: true})
-	o.wrap, o.probes = wrap, r.probes
-	return o.open(r.top())
+	opts := Options{Writable: true}.forChain()
+	opts.WrapFile = wrap
+	d, err := chain.Open(r.top(), opts)
+	if err != nil {
+		return nil, err
+	}
+	return &Disk{d}, nil
 }
 
 func (r *crashRig) workload(count int) (ops []writeOp) {
@@ -166,7 +169,7 @@ func (r *crashRig) inspect(state crashsim.State, versions [][]byte) ([]byte, err
 		return nil, err
 	}
 	// A crash may leave leaks, the flag, and one copy of a VMDK's tables behind the other.
-	for _, fault := range d.writer.repairs {
+	for _, fault := range d.chain.PendingRepairs() {
 		if !fault.Harmless() && (fault.Class != layer.Redundancy || r.cid.Name != "CID") {
 			return nil, fault.Err
 		}

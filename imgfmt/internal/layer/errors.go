@@ -98,3 +98,13 @@ func FromHost(err error) bool {
 	var host *fs.PathError
 	return errors.As(err, &host)
 }
+
+// WithoutAdvice drops the way forward from a problem that is being lived with.
+func WithoutAdvice(err error) error {
+	e, ok := errors.AsType[*Error](err)
+	if !ok {
+		return err
+	}
+	bare := *e
+	return bare.Advise("")
+}

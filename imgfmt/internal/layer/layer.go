@@ -128,7 +128,7 @@ type Writable interface {
 // Identity is what a file says of itself and of its parent, and can be read
 // without opening anything else.
 type Identity struct {
-	Format string // "vmdk", "vhd", "vhdx" or "raw"
+	Format string // the Name of its Driver
 	Size   int64
 	// IDs are the names by which a child may refer to this layer.
 	IDs    []ID
@@ -145,6 +145,8 @@ type Parent struct {
 	// Hints are paths as the writing machine spelled them, the best first.
 	Hints    []string
 	Modified time.Time // zero if not recorded
+	// ModifiedExactly says that the writer is known to record the very second.
+	ModifiedExactly bool
 	// Fingerprint is set in overlays that diskfuse made.
 	Fingerprint string
 	// Foreign says that the parent is not of the child's format, or lies in an
@@ -181,9 +183,10 @@ type Env struct {
 	Salvage bool
 	// Warn takes a problem that did not stop the work, at any time.
 	Warn func(error)
-	// OpenFile opens a file that the image names, given the spellings that the
-	// name may have. A file that is not there is an fs.ErrNotExist. One file
-	// always gives the same File, which is writable as the first call asked.
+	// OpenFile opens, during Open only, a file that the image names, given
+	// the spellings that the name may have. A file that is not there is an
+	// fs.ErrNotExist. One file always gives the same File, which is writable as
+	// the first call asked.
 	OpenFile func(write bool, names ...string) (hostfs.File, error)
 }
 

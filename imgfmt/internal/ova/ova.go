@@ -18,7 +18,6 @@ package ova
 import (
 	"io/fs"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -30,12 +29,6 @@ const (
 	adviceUnpack = "unpack the archive with tar, and open the disk itself"
 	gzipMagic    = "\x1f\x8b\x08"
 )
-
-// diskExtensions tells the disks of an archive that has no usable descriptor.
-var diskExtensions = []string{".vmdk", ".vhd", ".avhd", ".vhdx", ".avhdx", ".img", ".raw", ".qcow2", ".vdi"}
-
-// extentName matches the files that a VMDK descriptor names, which are not disks by themselves.
-var extentName = regexp.MustCompile(`-(flat|delta|sesparse|[sf][0-9]{3,})\.vmdk$`)
 
 // Archive is an open OVA. It does not own its file, and is safe for concurrent use.
 type Archive struct {
@@ -51,7 +44,8 @@ type Archive struct {
 }
 
 // Open reads the index, the descriptor and the manifest of the archive in f.
-func Open(f hostfs.File) (*Archive, error) {
+// namedLikeDisk tells the disks of an archive that has no usable descriptor.
+func Open(f hostfs.File, namedLikeDisk func(name string) bool) (*Archive, error) {
 	a := &Archive{file: f}
 	if err := a.readIndex(); err != nil {
 		return nil, err
@@ -65,7 +59,7 @@ func Open(f hostfs.File) (*Archive, error) {
 	}
 	switch {
 	case len(descriptors) == 0 || err != nil:
-		if a.disks = a.namedLikeDisks(); len(a.disks) == 0 {
+		if a.disks = a.namedLikeDisks(namedLikeDisk); len(a.disks) == 0 {
 			return nil, a.noDisks(err)
 		}
 		if err != nil {
@@ -174,10 +168,9 @@ func (a *Archive) named(extension string) []string {
 	return slices.DeleteFunc(slices.Clone(a.order), func(name string) bool { return !strings.EqualFold(path.Ext(name), extension) })
 }
 
-func (a *Archive) namedLikeDisks() []string {
+func (a *Archive) namedLikeDisks(namedLikeDisk func(string) bool) []string {
 	return slices.DeleteFunc(slices.Clone(a.order), func(name string) bool {
-		name = strings.TrimSuffix(strings.ToLower(name), ".gz")
-		return !slices.Contains(diskExtensions, path.Ext(name)) || extentName.MatchString(name)
+		return !namedLikeDisk(strings.TrimSuffix(strings.ToLower(name), ".gz"))
 	})
 }
 

@@ -64,7 +64,7 @@ func open(t testing.TB, archive []byte) *Archive {
 	if !Detect(archive) {
 		t.Fatal("the archive is not detected")
 	}
-	a, err := Open(hostfs.NewMemory("vm.ova", archive))
+	a, err := Open(hostfs.NewMemory("vm.ova", archive), namedLikeDisk)
 	must(t, err)
 	return a
 }
@@ -157,7 +157,7 @@ func TestHugeMember(t *testing.T) {
 		f, err := hostfs.Open(filepath.Join(dir, "vm.ova"), false)
 		must(t, err)
 		t.Cleanup(func() { _ = f.Close() })
-		a, err := Open(f)
+		a, err := Open(f, namedLikeDisk)
 		must(t, err)
 		disk, err := a.File("big.img")
 		must(t, err)
@@ -238,9 +238,9 @@ func TestDescriptors(t *testing.T) {
 
 func TestNoOVA(t *testing.T) {
 	archive := pack(t, members{{Name: "notes.txt"}})
-	_, err := Open(hostfs.NewMemory("notes.tar", archive))
+	_, err := Open(hostfs.NewMemory("notes.tar", archive), namedLikeDisk)
 	wantErrors(t, []error{err}, "notes.tar: this tar archive is no OVA")
-	_, err = Open(hostfs.NewMemory("vm.ova", pack(t, appliance(t, 0))))
+	_, err = Open(hostfs.NewMemory("vm.ova", pack(t, appliance(t, 0))), namedLikeDisk)
 	wantErrors(t, []error{err}, "lists no disk")
 	archive[0]++
 	if Detect(archive) || Detect(make([]byte, 4096)) || Detect(nil) {

@@ -167,6 +167,7 @@ func readImage(f hostfs.File) (*image, error) {
 	im.info.Type, im.info.UnitSize = Dynamic, int64(im.header.BlockSize)
 	if ft.DiskType == typeDifferencing {
 		im.info.Type, im.info.Parent = differencing, im.header.parent(f)
+		im.info.Parent.ModifiedExactly = strings.HasPrefix(im.info.Creator, Creator)
 	}
 	return im, nil
 }

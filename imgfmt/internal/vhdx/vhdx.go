@@ -134,7 +134,7 @@ func (s *structure) salvageable(err *layer.Error) error {
 
 func (s *structure) identity() layer.Identity {
 	return layer.Identity{
-		Format: "vhdx",
+		Format: formatName,
 		Size:   s.params.diskBytes,
 		IDs:    []layer.ID{{Kind: linkageKind, Value: s.header.DataWriteGUID.String()}},
 		Parent: s.parent,

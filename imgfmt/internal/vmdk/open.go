@@ -18,10 +18,6 @@ const (
 	kindUUID = "UUID"
 )
 
-// ErrNoDescriptor is the cause of a refusal to open a sparse extent that has no
-// descriptor in it.
-var ErrNoDescriptor = errors.New("an extent without a descriptor")
-
 // Detect reports whether a file that starts with head is a descriptor or a sparse extent.
 func Detect(head []byte) bool {
 	if hasSparseMagic(head) {
@@ -46,7 +42,7 @@ func readSource(f hostfs.File) (*source, error) {
 		return nil, err
 	}
 	bare := layer.Errorf(f.Name(), "this is one extent of a VMDK, and no descriptor beside it names it").
-		Advise("give the descriptor (the small .vmdk file), or pass --salvage to read this extent alone").Wrap(ErrNoDescriptor)
+		Advise("give the descriptor (the small .vmdk file), or pass --salvage to read this extent alone").Wrap(layer.ErrOnlyPart)
 	s := &source{file: f, length: f.Size()}
 	if bytes.HasPrefix(magic, []byte(hostedMagic)) {
 		h, err := readHostedHeader(f, 0)
@@ -87,25 +83,18 @@ func (s *source) read() ([]byte, error) {
 	return raw, layer.Read(s.file, raw, s.offset)
 }
 
-// Listing is what a descriptor says, with names in every spelling.
-type Listing struct {
-	layer.Identity
-	Self    []string // what an embedded descriptor calls its own file
-	Extents []string // those in other files
-}
-
-// List reads a descriptor, and opens none of its extents.
-func List(f hostfs.File) (Listing, error) {
+// listParts reads a descriptor, and opens none of its extents.
+func listParts(f hostfs.File) (layer.Parts, error) {
 	s, err := readSource(f)
 	if err != nil {
-		return Listing{}, err
+		return layer.Parts{}, err
 	}
-	l := Listing{Identity: s.identity()}
+	var l layer.Parts
 	for i, e := range s.extents {
 		if i == 0 && s.embedded {
 			l.Self = spellings(s.page, e.name)
 		} else if e.name != "" {
-			l.Extents = append(l.Extents, spellings(s.page, e.name)...)
+			l.Others = append(l.Others, spellings(s.page, e.name)...)
 		}
 	}
 	return l, nil

@@ -1,7 +1,6 @@
-package imgfmt
+package chain
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
@@ -11,16 +10,6 @@ import (
 
 // maxListedLosses is how many ranges a warning spells out.
 const maxListedLosses = 16
-
-// withoutAdvice drops the way forward from a problem that is being lived with.
-func withoutAdvice(err error) error {
-	e, ok := errors.AsType[*imageError](err)
-	if !ok {
-		return err
-	}
-	bare := *e
-	return bare.Advise("")
-}
 
 // surveyLosses finds every range of a salvaged disk that has no source, which
 // takes inflating each grain once, and warns of them.
@@ -35,20 +24,21 @@ func (d *Disk) surveyLosses() {
 
 	var listed []layer.Span
 	var count, total, end int64
-	for e := range d.Extents(0, d.size) {
-		if e.Kind != Lost {
-			continue
+	d.Walk(0, d.size, func(p Piece) bool {
+		if p.Kind != layer.Bad {
+			return true
 		}
-		if count == 0 || e.Offset != end {
+		if count == 0 || p.At != end {
 			if count++; count <= maxListedLosses {
-				listed = append(listed, layer.Span{Start: e.Offset})
+				listed = append(listed, layer.Span{Start: p.At})
 			}
 		}
-		total, end = total+e.Length, e.Offset+e.Length
+		total, end = total+p.Length, p.At+p.Length
 		if count <= maxListedLosses {
 			listed[count-1].End = end
 		}
-	}
+		return true
+	})
 	if count == 0 {
 		return
 	}
@@ -59,6 +49,6 @@ func (d *Disk) surveyLosses() {
 	if count > maxListedLosses {
 		ranges = append(ranges, fmt.Sprintf("and %d more", count-maxListedLosses))
 	}
-	d.warn(layer.Errorf(d.links[0].source.String(), "%d bytes are lost and read as zeros (offset+length: %s)", total, strings.Join(ranges, ", ")).
+	d.warn(layer.Errorf(d.links[0].Source.String(), "%d bytes are lost and read as zeros (offset+length: %s)", total, strings.Join(ranges, ", ")).
 		Advise("diskfuse map --salvage lists each range with its cause"))
 }

@@ -1,6 +1,7 @@
-package imgfmt
+package locate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -8,86 +9,28 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
-	"time"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
-	"github.com/diskfuse/diskfuse/imgfmt/internal/vhd"
 )
 
-const (
-	maxChainLayers = 255
-	// clockSlack is the coarsest step of a file's time, which is FAT's.
-	clockSlack = 2 * time.Second
+const adviceParent = "name the right one with --parent FILE"
 
-	adviceParent = "name the right one with --parent FILE"
-)
-
-// pushAncestors completes the chain.
-func (o *opener) pushAncestors() error {
-	d := o.disk
-	for {
-		child := d.links[len(d.links)-1]
-		if child.Info().Parent == nil {
-			break
-		}
-		if len(d.links) == maxChainLayers {
-			return layer.Errorf(d.links[0].source.String(), "the chain is longer than the limit of %d layers", maxChainLayers).
-				Advise("merge some snapshots in the hypervisor")
-		}
-		search := parentSearch{opener: o, child: child, wanted: child.Info().Parent}
-		parent, err := search.find()
-		if err == nil {
-			err = o.push(parent, false)
-		}
-		if err != nil {
-			// Neither says that the parent is lost.
-			if !o.Salvage || errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EMFILE) {
-				return err
-			}
-			d.orphaned = err
-			d.warn(withoutAdvice(err))
-			break
-		}
-		o.noteTime(child, d.links[len(d.links)-1])
-	}
-	for _, given := range o.given {
-		if !given.used {
-			o.warnf(given.path, "--parent is ignored: no layer of %s was made from this file", d.links[0].source)
-		}
-	}
-	for level := range len(d.links) - 1 {
-		if err := verifyFingerprint(d.links[level], d.view(level+1)); err != nil {
-			if !o.Salvage {
-				return err
-			}
-			d.warn(withoutAdvice(err))
-		}
-	}
-	return nil
+// Parent finds the parent of the last layer of a chain, which starts at its top.
+func (f *Finder) Parent(chain []Image) (Source, error) {
+	child := chain[len(chain)-1]
+	search := parentSearch{Finder: f, chain: chain, root: chain[0].Source.Dir(), child: child, wanted: child.Info.Parent}
+	return search.find()
 }
 
-// noteTime only warns, because copying a file changes its time too.
-func (o *opener) noteTime(child, parent *link) {
-	recorded := child.Info().Parent.Modified
-	modified, slack := parent.files[0].info.ModTime().Truncate(time.Second), clockSlack
-	if strings.HasPrefix(child.Info().Creator, vhd.Creator) { // which records the very second
-		slack = 0
-	}
-	if !recorded.IsZero() && modified.Sub(recorded).Abs() > slack {
-		o.warnf(parent.source.String(), "its modification time is %s, but %s recorded %s: it was copied, or it has changed since",
-			modified.UTC().Format(time.RFC3339), child.source, recorded.Format(time.RFC3339))
-	}
-}
-
-// fits reports whether a layer has an identity that a child asks for.
-func fits(wanted *layer.Parent, id *layer.Identity) bool {
+// Fits reports whether a layer has an identity that a child asks for.
+func Fits(wanted *layer.Parent, id *layer.Identity) bool {
 	return slices.ContainsFunc(wanted.IDs, func(want layer.ID) bool { return slices.Contains(id.IDs, want) })
 }
 
-// mismatch returns the error for a parent that does not fit.
-func mismatch(child source, wanted *layer.Parent, parent string, id *layer.Identity) *imageError {
+// Mismatch returns the error for a parent that does not fit.
+func Mismatch(child Source, wanted *layer.Parent, parent string, id *layer.Identity) *layer.Error {
 	want, has := wanted.IDs[0], "none"
 	if i := slices.IndexFunc(id.IDs, func(id layer.ID) bool { return id.Kind == want.Kind }); i >= 0 {
 		has = id.IDs[i].Value
@@ -98,8 +41,10 @@ func mismatch(child source, wanted *layer.Parent, parent string, id *layer.Ident
 
 // parentSearch finds the parent of one layer.
 type parentSearch struct {
-	*opener
-	child  *link
+	*Finder
+	chain  []Image
+	root   string // the folder of the chain's top
+	child  Image
 	wanted *layer.Parent
 
 	// refusal is the first reason for which a file with the right name was passed over.
@@ -114,54 +59,54 @@ func (s *parentSearch) refuse(err error) {
 	}
 }
 
-func (s *parentSearch) find() (source, error) {
+func (s *parentSearch) find() (Source, error) {
 	if s.wanted.Foreign != "" {
 		return s.findForeign()
 	}
 	if len(s.wanted.IDs) == 0 {
-		return source{}, layer.Errorf(s.child.source.String(), "its record of its parent is lost")
+		return Source{}, layer.Errorf(s.child.Source.String(), "its record of its parent is lost")
 	}
 	if parent, ok := s.findGiven(); ok {
 		return parent, nil
 	}
-	if parent, err := s.findInArchive(); parent.path != "" || err != nil {
+	if parent, err := s.findInArchive(); parent.Path != "" || err != nil {
 		return parent, err
 	}
 	// A given file of the parent's name is the user's last word.
 	if s.misfit == "" {
 		if path, err := s.findByName(); err != nil {
-			return source{}, err
+			return Source{}, err
 		} else if path != "" {
 			return s.take(path, ""), nil
 		}
 		if path, err := s.findByIdentity(); err != nil {
-			return source{}, err
+			return Source{}, err
 		} else if path != "" {
 			return s.take(path, ", by its "+s.wanted.IDs[0].Kind), nil
 		}
 		s.blameGiven(func(string) bool { return true })
 	}
-	if s.Salvage && s.misfit != "" {
-		s.disk.warn(withoutAdvice(s.refusal))
+	if s.opts.Salvage && s.misfit != "" {
+		s.warn(layer.WithoutAdvice(s.refusal))
 		s.markUsed(s.misfit)
 		return s.sourceOf(s.misfit), nil
 	}
 	if s.refusal != nil {
-		return source{}, s.refusal
+		return Source{}, s.refusal
 	}
-	return source{}, s.missing()
+	return Source{}, s.missing()
 }
 
-func (s *parentSearch) sourceOf(path string) source {
-	return source{path: path, format: s.probe(path).format}
+func (s *parentSearch) sourceOf(path string) Source {
+	return Source{Path: path, Format: s.Probe(path).FileFormat}
 }
 
 func (s *parentSearch) inChain(id hostfs.ID) bool {
-	return slices.ContainsFunc(s.disk.links, func(l *link) bool { return hostfs.IDOf(l.files[0].info) == id })
+	return slices.ContainsFunc(s.chain, func(l Image) bool { return l.File == id })
 }
 
-func (s *parentSearch) isParent(p *probed) bool {
-	return p.err == nil && p.Format == s.child.Info().Format && fits(s.wanted, &p.Identity) && !s.inChain(p.id)
+func (s *parentSearch) isParent(p *Probe) bool {
+	return p.Err == nil && p.Format == s.child.Info.Format && Fits(s.wanted, &p.Identity) && !s.inChain(p.File)
 }
 
 // commonID reports whether the wanted identifier is one that tools give to
@@ -170,8 +115,8 @@ func (s *parentSearch) commonID() bool {
 	return slices.Contains([]string{"fffffffe", "ffffffff", "00000000", "00000000-0000-0000-0000-000000000000"}, s.wanted.IDs[0].Value)
 }
 
-func (s *parentSearch) ambiguous(found []string) *imageError {
-	return layer.Errorf(s.child.source.String(), "more than one file has its parent's %s %s: %s",
+func (s *parentSearch) ambiguous(found []string) *layer.Error {
+	return layer.Errorf(s.child.Source.String(), "more than one file has its parent's %s %s: %s",
 		s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value, listFiles(found)).Advise(adviceParent)
 }
 
@@ -197,14 +142,14 @@ func (s *parentSearch) findByName() (string, error) {
 
 // isWritten reports whether a hint gives this very path.
 func (s *parentSearch) isWritten(path string) bool {
-	return slices.ContainsFunc(s.wanted.Hints, func(hint string) bool { return slices.Contains(asWritten(s.child.source.dir(), hint), path) })
+	return slices.ContainsFunc(s.wanted.Hints, func(hint string) bool { return slices.Contains(asWritten(s.child.Source.Dir(), hint), path) })
 }
 
 // namedPaths returns the existing files that the hints may mean, the likeliest
 // first: as written, beside the child, and in a folder near it that has the
 // name of the one in the hint.
 func (s *parentSearch) namedPaths() (paths []string) {
-	dir := s.child.source.dir()
+	dir := s.child.Source.Dir()
 	for _, hint := range s.wanted.Hints {
 		paths = appendNew(paths, slices.DeleteFunc(asWritten(dir, hint), func(path string) bool { return !exists(path) })...)
 	}
@@ -230,12 +175,12 @@ func (s *parentSearch) namedPaths() (paths []string) {
 
 // admit resolves a path that the image chose, and decides whether to look at it.
 func (s *parentSearch) admit(named string) (string, bool) {
-	path, err := resolve(named)
+	path, err := Resolve(named)
 	if err != nil {
 		return "", false
 	}
-	if s.Confine && !within(s.root, path) && !within(s.child.source.dir(), path) && !s.isAllowed(path) {
-		s.refuse(layer.Errorf(s.child.source.String(), "its parent %s lies outside the image's folder, and --confine forbids that", path).
+	if s.opts.Confine && !within(s.root, path) && !within(s.child.Source.Dir(), path) && !s.isAllowed(path) {
+		s.refuse(layer.Errorf(s.child.Source.String(), "its parent %s lies outside the image's folder, and --confine forbids that", path).
 			Advise("move it beside the image, or name it with --parent").Wrap(fs.ErrPermission))
 		return "", false
 	}
@@ -249,29 +194,29 @@ func (s *parentSearch) admit(named string) (string, bool) {
 
 // judge reports whether the file at path is the parent, and records why not.
 func (s *parentSearch) judge(path string, salvageable bool) bool {
-	p, child := s.probe(path), s.child.source.String()
+	p, child := s.Probe(path), s.child.Source.String()
 	if s.isParent(p) {
 		return true
 	}
 	misfit := false
-	var err *imageError
+	var err *layer.Error
 	switch {
-	case s.inChain(p.id):
+	case s.inChain(p.File):
 		// A clone often has its parent's file name, and then finds itself.
-		if path == s.child.source.path && !s.isWritten(path) {
+		if path == s.child.Source.Path && !s.isWritten(path) {
 			return false
 		}
 		err = layer.Errorf(child, "its parent %s is already in the chain, which makes a cycle", path).Advise(adviceParent)
-	case errors.Is(p.err, errUnrecognised):
-		err = layer.Errorf(child, "its parent cannot be used: %v", withoutAdvice(p.err)).Advise(adviceParent).Wrap(p.err)
-	case p.err != nil:
-		misfit = string(p.format) == s.child.Info().Format
-		err = layer.Errorf(child, "its parent cannot be used: %v", p.err).Wrap(p.err)
-	case p.Format != s.child.Info().Format:
-		err = layer.Errorf(child, "its parent %s is a %s image and not a %s", path, p.format, s.child.Info().Format).Advise(adviceParent)
+	case errors.Is(p.Err, formats.ErrUnrecognised):
+		err = layer.Errorf(child, "its parent cannot be used: %v", layer.WithoutAdvice(p.Err)).Advise(adviceParent).Wrap(p.Err)
+	case p.Err != nil:
+		misfit = p.FileFormat == s.child.Info.Format
+		err = layer.Errorf(child, "its parent cannot be used: %v", p.Err).Wrap(p.Err)
+	case p.Format != s.child.Info.Format:
+		err = layer.Errorf(child, "its parent %s is a %s image and not a %s", path, p.FileFormat, s.child.Info.Format).Advise(adviceParent)
 	default:
 		misfit = true
-		err = mismatch(s.child.source, s.wanted, path, &p.Identity).Advise(adviceParent + ", or pass --salvage to use this one all the same")
+		err = Mismatch(s.child.Source, s.wanted, path, &p.Identity).Advise(adviceParent + ", or pass --salvage to use this one all the same")
 	}
 	if misfit && salvageable && s.misfit == "" {
 		s.refusal, s.misfit = err, path
@@ -282,17 +227,17 @@ func (s *parentSearch) judge(path string, salvageable bool) bool {
 
 // findByIdentity looks for a renamed parent.
 func (s *parentSearch) findByIdentity() (string, error) {
-	dirs := []string{s.child.source.dir()}
+	dirs := []string{s.child.Source.Dir()}
 	// VirtualBox keeps the base above its snapshots.
-	if filepath.Base(dirs[0]) == "Snapshots" && !s.Confine {
+	if filepath.Base(dirs[0]) == "Snapshots" && !s.opts.Confine {
 		dirs = append(dirs, filepath.Dir(dirs[0]))
 	}
 	var found []string
 	seen := make(map[hostfs.ID]bool)
 	for _, dir := range dirs {
 		for _, path := range s.neighbours(dir, nil) {
-			if p := s.probe(path); s.isParent(p) && !seen[p.id] {
-				seen[p.id] = true
+			if p := s.Probe(path); s.isParent(p) && !seen[p.File] {
+				seen[p.File] = true
 				found = append(found, path)
 			}
 		}
@@ -302,33 +247,34 @@ func (s *parentSearch) findByIdentity() (string, error) {
 		return "", s.ambiguous(found)
 	// It may be the machine's other disk, or the layer below a missing one.
 	case len(found) == 1 && s.commonID() && s.wanted.Fingerprint == "" && !s.wasRenamed(found[0]):
-		s.refuse(layer.Errorf(s.child.source.String(), "its parent %sis missing; %s has its %s, %s, but so have many disks",
+		s.refuse(layer.Errorf(s.child.Source.String(), "its parent %sis missing; %s has its %s, %s, but so have many disks",
 			s.recordedName(), found[0], s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value).
-			Advise("if that is the parent, pass --parent " + shellWord(found[0])).Wrap(os.ErrNotExist))
+			Advise("if that is the parent, pass --parent " + ShellWord(found[0])).Wrap(os.ErrNotExist))
 		return "", nil
 	}
 	return strings.Join(found, ""), nil
 }
 
-// wasRenamed reports whether a VMDK once had the name that the child records.
-// Its descriptor still calls its extents after that name.
+// wasRenamed reports whether an image once had the name that the child records.
+// It still calls its parts after that name.
 func (s *parentSearch) wasRenamed(path string) bool {
-	p := s.examine(path)
-	return slices.ContainsFunc(slices.Concat(p.Self, p.Extents), func(extent string) bool {
-		return s.hasHintedName(extentName.ReplaceAllString(baseNames(extent)[0], ".vmdk"))
+	parts := s.listParts(path)
+	return slices.ContainsFunc(slices.Concat(parts.Self, parts.Others), func(part string) bool {
+		name := baseNames(part)[0]
+		return s.hasHintedName(cmp.Or(formats.PartByName(name).Image, name))
 	})
 }
 
 // take reports a parent that is not simply where the child says.
-func (s *parentSearch) take(path, how string) source {
-	dir := s.child.source.dir()
+func (s *parentSearch) take(path, how string) Source {
+	dir := s.child.Source.Dir()
 	where := ""
 	if !within(dir, path) {
 		where = ", outside its folder"
 	}
 	asRecorded := len(s.wanted.Hints) > 0 && slices.Contains(asWritten(dir, s.wanted.Hints[0]), path)
 	if where != "" || !asRecorded {
-		s.warnf(s.child.source.String(), "its parent %swas found as %s%s%s", s.recordedName(), path, where, how)
+		s.warnf(s.child.Source.String(), "its parent %swas found as %s%s%s", s.recordedName(), path, where, how)
 	}
 	return s.sourceOf(path)
 }
@@ -341,7 +287,7 @@ func (s *parentSearch) recordedName() string {
 }
 
 func (s *parentSearch) missing() error {
-	dir := s.child.source.dir()
+	dir := s.child.Source.Dir()
 	looked := lookedFor(dir, s.wanted.Hints)
 	for _, hint := range s.wanted.Hints {
 		if parts := components(hint); len(parts) > 1 && strings.Trim(parts[len(parts)-2], ".") != "" {
@@ -351,6 +297,6 @@ func (s *parentSearch) missing() error {
 	if s.wanted.Foreign == "" {
 		looked = append(looked, fmt.Sprintf("any file in %s with %s %s", dir, s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value))
 	}
-	return layer.Errorf(s.child.source.String(), "its parent %sis missing (looked for %s)", s.recordedName(), strings.Join(looked, ", ")).
+	return layer.Errorf(s.child.Source.String(), "its parent %sis missing (looked for %s)", s.recordedName(), strings.Join(looked, ", ")).
 		Advise("name it with --parent FILE, or pass --salvage to read this layer alone").Wrap(os.ErrNotExist)
 }

@@ -1,4 +1,4 @@
-package imgfmt
+package chain
 
 import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -35,7 +35,7 @@ func (w *writer) write(p []byte, off int64) (done int64, err error) {
 func (w *writer) put(p []byte, off int64) (done int64, err error) {
 	for done < int64(len(p)) {
 		at := off + done
-		run := w.top.Map(at, int64(len(p))-done)
+		run := w.layer.Map(at, int64(len(p))-done)
 		if run.Kind == layer.Bad {
 			return done, run.Err
 		}
@@ -62,7 +62,7 @@ func (w *writer) put(p []byte, off int64) (done int64, err error) {
 func (w *writer) zero(off, length int64, punch bool) (done int64, err error) {
 	for done < length {
 		at := off + done
-		run := w.top.Map(at, length-done)
+		run := w.layer.Map(at, length-done)
 		switch run.Kind {
 		case layer.Bad:
 			err = run.Err
@@ -96,7 +96,7 @@ func (w *writer) hideParent(off, length int64) (int64, error) {
 		if end == 0 {
 			err := w.prepare(start)
 			if err == nil {
-				unit, err = w.top.Unit(start)
+				unit, err = w.layer.Unit(start)
 			}
 			if err != nil {
 				return 0, err
@@ -118,7 +118,7 @@ func (w *writer) hideParent(off, length int64) (int64, error) {
 // fills it with p, or zeros if p is nil, and returns how much that was. The rest
 // of the first and last unit is copied from what the disk shows there now.
 func (w *writer) allocate(off, length int64, p []byte) (int64, error) {
-	unit, err := w.top.Unit(off)
+	unit, err := w.layer.Unit(off)
 	if err != nil {
 		return 0, err
 	}
@@ -132,9 +132,9 @@ func (w *writer) allocate(off, length int64, p []byte) (int64, error) {
 	}
 	stop := min(unit.Start+layer.RoundUp(end-unit.Start, unit.Size), unit.Limit)
 	if p == nil && off == unit.Start && end == stop {
-		return end - off, w.top.Allocate(off, end, nil)
+		return end - off, w.layer.Allocate(off, end, nil)
 	}
-	return end - off, w.top.Allocate(unit.Start, stop, func(f hostfs.File, at int64, fresh bool) error {
+	return end - off, w.layer.Allocate(unit.Start, stop, func(f hostfs.File, at int64, fresh bool) error {
 		shift := at - unit.Start
 		if !fresh && (p == nil || off > unit.Start || end < stop) {
 			if err := f.Punch(at, stop-unit.Start); err != nil {
@@ -165,7 +165,7 @@ func (w *writer) copyUp(f hostfs.File, shift, start, end int64) error {
 }
 
 func (w *writer) copyStep(f hostfs.File, shift, off, length int64) error {
-	holes := w.disk.walk(0, off, length, func(p piece) bool { return p.Kind == layer.Absent || p.Kind == layer.Zero })
+	holes := w.disk.walk(0, off, length, func(p Piece) bool { return p.Kind == layer.Absent || p.Kind == layer.Zero })
 	if holes {
 		return nil
 	}

@@ -1,19 +1,19 @@
-package imgfmt
+package chain
 
 import (
 	"errors"
 	"io"
 	"io/fs"
+	"iter"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
-// ReadAt implements [io.ReaderAt]. At a range that cannot be read it stops, and
-// returns the bytes before it with the reason.
+// ReadAt stops at a range that cannot be read, and returns the bytes before it.
 func (d *Disk) ReadAt(p []byte, off int64) (int, error) {
 	if off < 0 {
-		return 0, &fs.PathError{Op: "read", Path: d.links[0].source.String(), Err: fs.ErrInvalid}
+		return 0, &fs.PathError{Op: "read", Path: d.links[0].Source.String(), Err: fs.ErrInvalid}
 	}
 	_, length := d.clip(off, int64(len(p)))
 	n, err := d.read(p[:length], off)
@@ -24,7 +24,7 @@ func (d *Disk) ReadAt(p []byte, off int64) (int, error) {
 }
 
 func (d *Disk) read(p []byte, off int64) (int, error) {
-	r := reading{chain: d.chain, buffer: p, start: off, good: int64(len(p))}
+	r := readRequest{shared: d.shared, buffer: p, start: off, good: int64(len(p))}
 	if len(p) > 0 {
 		d.walk(0, off, int64(len(p)), r.add)
 	}
@@ -35,28 +35,28 @@ func (d *Disk) read(p []byte, off int64) (int, error) {
 	return int(r.good), r.err
 }
 
-// reading is one call of ReadAt.
-type reading struct {
-	*chain
+// readRequest is one call of ReadAt.
+type readRequest struct {
+	*shared
 	buffer []byte
 	start  int64
 
-	stored piece       // not read yet, as the next piece may extend it
+	stored Piece       // not read yet, as the next piece may extend it
 	grains *grainBatch // not inflated yet
 
 	good int64 // how much of buffer comes before err
 	err  error
 }
 
-func (r *reading) part(p piece) []byte { return r.buffer[p.at-r.start:][:p.Length] }
+func (r *readRequest) part(p Piece) []byte { return r.buffer[p.At-r.start:][:p.Length] }
 
-func (r *reading) fail(at int64, err error) {
+func (r *readRequest) fail(at int64, err error) {
 	if at-r.start < r.good {
 		r.good, r.err = at-r.start, err
 	}
 }
 
-func (r *reading) add(p piece) bool {
+func (r *readRequest) add(p Piece) bool {
 	switch p.Kind {
 	case layer.Stored:
 		if r.stored.continuesAs(p) {
@@ -67,16 +67,16 @@ func (r *reading) add(p piece) bool {
 		}
 	case layer.Compressed:
 		if r.grains == nil {
-			r.grains = newGrainBatch(r.chain)
+			r.grains = newGrainBatch(r.shared)
 		}
 		r.grains.add(p, r.part(p))
 	case layer.Synthetic:
 		if err := hostfs.ReadFull(p.Reader, r.part(p), p.Offset); err != nil {
-			r.fail(p.at, err)
+			r.fail(p.At, err)
 		}
 	case layer.Bad:
 		if err := r.lose(r.part(p), p.Err); err != nil {
-			r.fail(p.at, err)
+			r.fail(p.At, err)
 		}
 	default:
 		clear(r.part(p))
@@ -85,45 +85,42 @@ func (r *reading) add(p piece) bool {
 }
 
 // continuesAs reports whether next follows a Stored piece both in the disk and in its file.
-func (p *piece) continuesAs(next piece) bool {
-	return p.Length > 0 && p.File == next.File && p.at+p.Length == next.at && p.Offset+p.Length == next.Offset
+func (p *Piece) continuesAs(next Piece) bool {
+	return p.Length > 0 && p.File == next.File && p.At+p.Length == next.At && p.Offset+p.Length == next.Offset
 }
 
-func (r *reading) flush() {
+func (r *readRequest) flush() {
 	if r.stored.Length == 0 {
 		return
 	}
 	if err := layer.Read(r.stored.File, r.part(r.stored), r.stored.Offset); err != nil {
-		r.fail(r.stored.at, err)
+		r.fail(r.stored.At, err)
 	}
 	r.stored.Length = 0
 }
 
 // lose is the only place where what cannot be read becomes zeros.
-func (c *chain) lose(dst []byte, cause error) error {
+func (c *shared) lose(dst []byte, cause error) error {
 	if !c.salvage {
 		return cause
 	}
-	c.warn(withoutAdvice(cause))
+	c.warn(layer.WithoutAdvice(cause))
 	clear(dst)
 	return nil
 }
 
-// Borrow lends fn the host files that hold a range, for splice and the like. It
-// calls fn for each part in order, with a descriptor that it may read from during
-// that call only, or with -1 for a part that is zeros. It stops with fn's error, or
-// with [errors.ErrUnsupported] at a part that only ReadAt can serve.
+// Borrow lends fn the descriptors that hold a range, in order, and -1 for zeros.
 func (d *Disk) Borrow(off, length int64, fn func(fd int, off, length int64) error) (err error) {
 	if off, length = d.clip(off, length); length == 0 {
 		return nil
 	}
-	var stored piece
+	var stored Piece
 	flush := func() {
 		if stored.Length > 0 && err == nil {
 			err = stored.File.Borrow(stored.Offset, stored.Length, fn)
 		}
 	}
-	d.walk(0, off, length, func(p piece) bool {
+	d.walk(0, off, length, func(p Piece) bool {
 		if p.Kind == layer.Stored && stored.continuesAs(p) {
 			stored.Length += p.Length
 			return true
@@ -142,4 +139,24 @@ func (d *Disk) Borrow(off, length int64, fn func(fd int, off, length int64) erro
 	})
 	flush()
 	return err
+}
+
+// DataRanges yields the parts of a range that may hold something other than zeros.
+func (d *Disk) DataRanges(off, length int64) iter.Seq2[int64, int64] {
+	return func(yield func(off, length int64) bool) {
+		d.Walk(off, length, func(p Piece) bool {
+			switch {
+			case p.Kind == layer.Absent || p.Kind == layer.Zero || p.Kind == layer.Bad && d.salvage:
+				return true
+			case p.Kind != layer.Stored:
+				return yield(p.At, p.Length)
+			}
+			return hostfs.EachData(p.File, p.Offset, p.Length, func(off, length int64) error {
+				if !yield(p.At+off-p.Offset, length) {
+					return io.EOF
+				}
+				return nil
+			}) == nil
+		})
+	}
 }

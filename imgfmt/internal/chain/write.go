@@ -1,7 +1,8 @@
-package imgfmt
+package chain
 
 import (
 	"io/fs"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -16,9 +17,7 @@ const (
 	maxPendingBytes = 16 << 20
 )
 
-// WriteAt implements [io.WriterAt]. As on a block device, what lies past the
-// end fails with ENOSPC; so does a write that the host or the format has no
-// room for. The data is durable after Sync, or a few seconds later.
+// WriteAt writes to the top layer. The data is durable after the next commit.
 func (d *Disk) WriteAt(p []byte, off int64) (int, error) {
 	n, err := d.change("write", off, int64(len(p)), func(length int64) (int64, error) { return d.writer.write(p[:length], off) })
 	return int(n), err
@@ -30,9 +29,7 @@ func (d *Disk) Discard(off, length int64) error {
 	return err
 }
 
-// Sync makes all earlier writes durable. Once it has failed, the disk takes no
-// more writes and every later Sync fails; the image stays valid, and each sector
-// that was written since the last successful Sync is old or new.
+// Sync commits all earlier writes. Once it has failed, the disk takes no more.
 func (d *Disk) Sync() error {
 	if d.writer == nil {
 		return nil
@@ -42,9 +39,19 @@ func (d *Disk) Sync() error {
 	return d.writer.commit()
 }
 
+// PendingRepairs returns the faults that the first change will mend.
+func (d *Disk) PendingRepairs() []layer.Fault {
+	if d.writer == nil {
+		return nil
+	}
+	d.writer.mu.Lock()
+	defer d.writer.mu.Unlock()
+	return slices.Clone(d.writer.repairs)
+}
+
 // change runs apply on the part of a range that lies inside the disk.
 func (d *Disk) change(op string, off, length int64, apply func(length int64) (int64, error)) (int64, error) {
-	refuse := func(cause error) error { return &fs.PathError{Op: op, Path: d.links[0].source.String(), Err: cause} }
+	refuse := func(cause error) error { return &fs.PathError{Op: op, Path: d.links[0].Source.String(), Err: cause} }
 	w := d.writer
 	if w == nil {
 		return 0, refuse(syscall.EROFS)
@@ -67,8 +74,8 @@ func (d *Disk) change(op string, off, length int64, apply func(length int64) (in
 
 // writer orders the changes to a disk's top layer. Readers do not take its lock.
 type writer struct {
-	disk *Disk
-	top  layer.Writable
+	disk  *Disk
+	layer layer.Writable // the disk's top
 
 	mu sync.Mutex
 	// repairs wait for the first change, so that opening alone alters nothing.
@@ -86,7 +93,7 @@ func (w *writer) prepare(off int64) error {
 			return w.failed
 		}
 	}
-	if w.top.Pending() > maxPendingBytes {
+	if w.layer.Pending() > maxPendingBytes {
 		if err := w.commit(); err != nil {
 			return err
 		}
@@ -94,7 +101,7 @@ func (w *writer) prepare(off int64) error {
 	if w.changed = true; w.timer == nil {
 		w.timer = time.AfterFunc(commitDelay, w.commitUnasked)
 	}
-	return w.top.Prepare(off)
+	return w.layer.Prepare(off)
 }
 
 func (w *writer) commitUnasked() {
@@ -110,8 +117,8 @@ func (w *writer) commitUnasked() {
 func (w *writer) commit() error {
 	if w.changed && w.failed == nil {
 		w.changed = false
-		if err := w.top.Commit(); err != nil {
-			w.failed = layer.Errorf(w.disk.links[0].source.path, "the latest writes could not be saved (%v)", err).
+		if err := w.layer.Commit(); err != nil {
+			w.failed = layer.Errorf(w.disk.links[0].Source.Path, "the latest writes could not be saved (%v)", err).
 				Advise("the image is valid without them: mend the host's disk, then mount it again").Wrap(err)
 		}
 	}
@@ -129,7 +136,7 @@ func (w *writer) close() error {
 	}
 	err := w.commit()
 	if err == nil {
-		err = w.top.Finish()
+		err = w.layer.Finish()
 	}
 	w.failed = fs.ErrClosed
 	return err

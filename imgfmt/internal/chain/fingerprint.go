@@ -1,12 +1,14 @@
-package imgfmt
+package chain
 
 import (
 	"crypto/sha256"
 	"fmt"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
 )
 
 // Released overlays hold fingerprints, so these numbers and what fingerprint
@@ -54,21 +56,21 @@ func fingerprint(base *Disk) (string, error) {
 		hash.Write(sample)
 	}
 	text := fmt.Sprintf("%s%x", fingerprintVersion, hash.Sum(nil))
-	if info := top.files[0].info; top.source.format == Raw && samples < chunks && !hostfs.IsDevice(info) {
+	if info := top.Files[0].Info; top.Source.Format == formats.Raw && samples < chunks && !hostfs.IsDevice(info) {
 		text += fmt.Sprintf("@%d", info.ModTime().Unix())
 	}
 	return text, nil
 }
 
 // verifyFingerprint holds base against what child recorded of it, if anything.
-func verifyFingerprint(child *link, base *Disk) error {
+func verifyFingerprint(child *Link, base *Disk) error {
 	recorded := child.Info().Parent
 	if recorded.Fingerprint == "" && recorded.Foreign == "" {
 		return nil
 	}
-	name := base.links[0].source
+	name := base.links[0].Source
 	if !strings.HasPrefix(recorded.Fingerprint, fingerprintVersion) {
-		return layer.Errorf(child.source.String(), "this overlay identifies its base in a way that this release does not know").Advise("use a newer diskfuse")
+		return layer.Errorf(child.Source.String(), "this overlay identifies its base in a way that this release does not know").Advise("use a newer diskfuse")
 	}
 	actual, err := fingerprint(base)
 	if err != nil {
@@ -78,11 +80,11 @@ func verifyFingerprint(child *link, base *Disk) error {
 	hash, time, hasTime := strings.Cut(actual, "@")
 	switch {
 	case hash != wantHash:
-		return layer.Errorf(child.source.String(), "this overlay does not belong to %s: that is another disk, or has changed since", name).
+		return layer.Errorf(child.Source.String(), "this overlay does not belong to %s: that is another disk, or has changed since", name).
 			Advise(adviceOtherOverlay)
 	case timed && hasTime && time != wantTime:
-		return layer.Errorf(child.source.String(), "this overlay may not belong to %s, whose modification time has changed", name).
-			Advise("if that is an unchanged copy, restore its time with touch -m -d " + shellWord("@"+wantTime) + " " + shellWord(name.path))
+		return layer.Errorf(child.Source.String(), "this overlay may not belong to %s, whose modification time has changed", name).
+			Advise("if that is an unchanged copy, restore its time with touch -m -d " + locate.ShellWord("@"+wantTime) + " " + locate.ShellWord(name.Path))
 	}
 	return nil
 }

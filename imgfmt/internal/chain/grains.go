@@ -1,4 +1,4 @@
-package imgfmt
+package chain
 
 import (
 	"cmp"
@@ -16,14 +16,14 @@ import (
 // grainBatch is the compressed pieces of one read. The reader inflates them,
 // with help from whichever cores have nothing else to inflate.
 type grainBatch struct {
-	chain   *chain
+	shared  *shared
 	jobs    []grainJob
 	next    atomic.Int64
 	helpers sync.WaitGroup
 }
 
 type grainJob struct {
-	piece
+	Piece
 	dst []byte
 	err error
 }
@@ -48,13 +48,13 @@ var (
 	cores = int64(runtime.GOMAXPROCS(0))
 )
 
-func newGrainBatch(c *chain) *grainBatch {
+func newGrainBatch(c *shared) *grainBatch {
 	b := grainBatches.Get().(*grainBatch)
-	b.chain = c
+	b.shared = c
 	return b
 }
 
-func (b *grainBatch) add(p piece, dst []byte) { b.jobs = append(b.jobs, grainJob{piece: p, dst: dst}) }
+func (b *grainBatch) add(p Piece, dst []byte) { b.jobs = append(b.jobs, grainJob{Piece: p, dst: dst}) }
 
 // finish inflates the batch, tells fail of each piece that it could not, and frees it.
 func (b *grainBatch) finish(fail func(at int64, err error)) {
@@ -71,13 +71,13 @@ func (b *grainBatch) finish(fail func(at int64, err error)) {
 	b.helpers.Wait()
 	for i := range b.jobs {
 		if job := &b.jobs[i]; job.err != nil {
-			if err := b.chain.lose(job.dst, job.err); err != nil {
-				fail(job.at, err)
+			if err := b.shared.lose(job.dst, job.err); err != nil {
+				fail(job.At, err)
 			}
 		}
 	}
 	clear(b.jobs)
-	b.chain, b.jobs = nil, b.jobs[:0]
+	b.shared, b.jobs = nil, b.jobs[:0]
 	grainBatches.Put(b)
 }
 
@@ -86,13 +86,13 @@ func (b *grainBatch) work() {
 	defer inflating.Add(-1)
 	for i := b.next.Add(1) - 1; i < int64(len(b.jobs)); i = b.next.Add(1) - 1 {
 		job := &b.jobs[i]
-		job.err = b.chain.readGrain(job.dst, &job.Run)
+		job.err = b.shared.readGrain(job.dst, &job.Run)
 	}
 }
 
 // readGrain caches a grain only if part of it is wanted, since the rest is then
 // likely to be. A whole one is inflated straight into dst.
-func (c *chain) readGrain(dst []byte, run *layer.Run) error {
+func (c *shared) readGrain(dst []byte, run *layer.Run) error {
 	g := run.Grain
 	inflate := func(grain []byte) error { return g.Source.Inflate(grain, g, run.Offset) }
 	view, cached := c.cache.Peek(g.Key)
@@ -115,12 +115,12 @@ const verifyStepBytes = 64 << 20
 
 // findBadGrains inflates every grain of a layer, for as long as goOn agrees, and
 // returns in order those that fail, with Err set.
-func findBadGrains(l *link, goOn func(done int64, failures int) bool) (bad []piece) {
+func findBadGrains(l *Link, goOn func(done int64, failures int) bool) (bad []Piece) {
 	var mu sync.Mutex
 	var group errgroup.Group
 	group.SetLimit(int(cores))
 	for off, reported, more := int64(0), int64(0), true; off < l.size && more; {
-		p := piece{Run: l.Map(off, l.size-off), at: off}
+		p := Piece{Run: l.Map(off, l.size-off), At: off}
 		if p.Kind == layer.Compressed {
 			group.Go(func() error {
 				grain := blockcache.NewBuffer(int(p.Grain.Size))
@@ -141,6 +141,6 @@ func findBadGrains(l *link, goOn func(done int64, failures int) bool) (bad []pie
 		}
 	}
 	_ = group.Wait() // the failures are in bad
-	slices.SortFunc(bad, func(a, b piece) int { return cmp.Compare(a.at, b.at) })
+	slices.SortFunc(bad, func(a, b Piece) int { return cmp.Compare(a.At, b.At) })
 	return bad
 }

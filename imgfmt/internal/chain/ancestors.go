@@ -1,0 +1,73 @@
+package chain
+
+import (
+	"errors"
+	"io/fs"
+	"syscall"
+	"time"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
+)
+
+const (
+	maxChainLayers = 255
+	// clockSlack is the coarsest step of a file's time, which is FAT's.
+	clockSlack = 2 * time.Second
+)
+
+// addAncestors completes the chain.
+func (b *builder) addAncestors() error {
+	d := b.disk
+	var images []locate.Image
+	for {
+		child := d.links[len(d.links)-1]
+		if child.Info().Parent == nil {
+			break
+		}
+		if len(d.links) == maxChainLayers {
+			return layer.Errorf(d.links[0].Source.String(), "the chain is longer than the limit of %d layers", maxChainLayers).
+				Advise("merge some snapshots in the hypervisor")
+		}
+		images = append(images, child.image())
+		parent, err := b.finder.Parent(images)
+		if err == nil {
+			err = b.addLink(parent, false)
+		}
+		if err != nil {
+			// Neither says that the parent is lost.
+			if !b.opts.Salvage || errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EMFILE) {
+				return err
+			}
+			d.orphaned = err
+			d.warn(layer.WithoutAdvice(err))
+			break
+		}
+		b.warnIfTimeDiffers(child, d.links[len(d.links)-1])
+	}
+	for _, path := range b.finder.UnusedParents() {
+		b.warnf(path, "--parent is ignored: no layer of %s was made from this file", d.links[0].Source)
+	}
+	for level := range len(d.links) - 1 {
+		if err := verifyFingerprint(d.links[level], d.view(level+1)); err != nil {
+			if !b.opts.Salvage {
+				return err
+			}
+			d.warn(layer.WithoutAdvice(err))
+		}
+	}
+	return nil
+}
+
+// warnIfTimeDiffers only warns, because copying a file changes its time too.
+func (b *builder) warnIfTimeDiffers(child, parent *Link) {
+	recorded := child.Info().Parent.Modified
+	modified, slack := parent.Files[0].Info.ModTime().Truncate(time.Second), clockSlack
+	if child.Info().Parent.ModifiedExactly {
+		slack = 0
+	}
+	if !recorded.IsZero() && modified.Sub(recorded).Abs() > slack {
+		b.warnf(parent.Source.String(), "its modification time is %s, but %s recorded %s: it was copied, or it has changed since",
+			modified.UTC().Format(time.RFC3339), child.Source, recorded.Format(time.RFC3339))
+	}
+}

@@ -1,0 +1,92 @@
+package chain
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
+)
+
+// severalDisks is the cause of a refusal to guess which disk is meant.
+type severalDisks int
+
+func (n severalDisks) Error() string { return fmt.Sprintf("the archive holds %d disks", int(n)) }
+
+// EachDisk calls use with opts, or else once for each disk of an archive.
+func EachDisk(opts Options, use func(Options) error) error {
+	err := use(opts)
+	count, several := errors.AsType[severalDisks](err)
+	if !several || opts.Overlay != "" {
+		return err
+	}
+	for i := range int(count) {
+		opts.Disk = strconv.Itoa(i + 1)
+		if err := use(opts); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// openMember opens the archive in f, and in it the disk that the link is to be.
+func (b *builder) openMember(l *Link, f hostfs.File) (_ hostfs.File, err error) {
+	// The layers of one archive share its index, which a chain would multiply.
+	if i := slices.IndexFunc(b.disk.links, func(other *Link) bool { return other.Archive != nil && other.Source.Path == l.Source.Path }); i >= 0 {
+		l.Archive = b.disk.links[i].Archive
+	} else if l.Archive, err = l.Source.Driver().OpenArchive(f, formats.NamedLikeDisk); err != nil {
+		return nil, err
+	}
+	for _, warning := range l.Archive.Warnings() {
+		b.disk.warn(warning)
+	}
+	if l.Source.Member == "" {
+		if l.Source.Member, err = chooseDisk(f.Name(), l.Archive.Disks(), b.opts.Disk); err != nil {
+			return nil, err
+		}
+	}
+	return l.Archive.File(l.Source.Member)
+}
+
+func chooseDisk(archive string, disks []string, choice string) (string, error) {
+	if n, err := strconv.Atoi(choice); err == nil && n >= 1 && n <= len(disks) {
+		return disks[n-1], nil
+	}
+	var listed []string
+	for i, name := range disks {
+		if choice == name || choice == (locate.Source{Member: name}).Stem() || choice == "" && len(disks) == 1 {
+			return name, nil
+		}
+		listed = append(listed, fmt.Sprintf("%d (%s)", i+1, name))
+	}
+	advice := "choose with --disk: " + strings.Join(listed, ", ")
+	if choice != "" {
+		return "", layer.Errorf(archive, "the archive has no disk %q", choice).Advise(advice)
+	}
+	several := severalDisks(len(disks))
+	return "", layer.Errorf(archive, "%v", several).Advise(advice).Wrap(several)
+}
+
+// openBeside returns an Env.OpenFile for a link in an archive.
+func (l *Link) openBeside() func(bool, ...string) (hostfs.File, error) {
+	members := make(map[string]hostfs.File)
+	return func(_ bool, names ...string) (f hostfs.File, err error) {
+		for _, name := range names {
+			name = path.Join(path.Dir(l.Source.Member), locate.BaseName(name))
+			if f = members[name]; f != nil {
+				return f, nil
+			}
+			if f, err = l.Archive.File(name); err == nil {
+				members[name] = f
+				return f, nil
+			}
+		}
+		return nil, err
+	}
+}

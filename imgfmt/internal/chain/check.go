@@ -1,0 +1,125 @@
+package chain
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"syscall"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+// CheckOptions say how to check an image, and whom to tell.
+type CheckOptions struct {
+	Options
+	Repair   bool
+	Progress func(done, total int64) // may be nil
+	// Report takes each fault, with the file to blame if its error names none.
+	// A fault of a layer that several disks share comes once for each.
+	Report func(fault layer.Fault, file string, repaired bool)
+}
+
+// Check walks the whole chain of each disk in an image.
+func Check(ctx context.Context, path string, opts CheckOptions) error {
+	opts.Writable, opts.Overlay = false, ""
+	c := &imageCheck{ctx: ctx, opts: opts, path: path}
+	return EachDisk(opts.Options, c.checkDisk)
+}
+
+// imageCheck is one call of Check.
+type imageCheck struct {
+	ctx  context.Context
+	opts CheckOptions
+	path string
+
+	// verified holds the archives whose digests have been checked.
+	verified    []string
+	done, total int64
+}
+
+func (c *imageCheck) advance(bytes int64) {
+	if c.done += bytes; c.opts.Progress != nil {
+		c.opts.Progress(c.done, c.total)
+	}
+}
+
+// open opens a disk strictly, or else as well as it can.
+func (c *imageCheck) open(opts Options) (d *Disk, repair bool, err error) {
+	opts.forRepair = c.opts.Repair
+	if d, err = Open(c.path, opts); err == nil {
+		if sign := d.links[0].inUse(); sign != "" && c.opts.Repair {
+			_ = d.Close()
+			return nil, false, layer.Errorf(d.links[0].Source.Path, "%s", sign).
+				Advise("stop the virtual machine, or remove that folder if it is left over from a crash")
+		}
+		return d, c.opts.Repair, nil
+	}
+	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EBUSY) || layer.FromHost(err) {
+		return nil, false, err
+	}
+	opts.Salvage, opts.Warn, opts.forRepair = true, nil, false
+	d, again := Open(c.path, opts)
+	if again != nil {
+		return nil, false, err
+	}
+	c.opts.Report(layer.Fault{Class: layer.Damage, Err: err}, c.path, false)
+	return d, false, nil
+}
+
+func (c *imageCheck) checkDisk(opts Options) (err error) {
+	if opts.Salvage && c.opts.Repair {
+		return layer.Errorf(c.path, "a salvaged image is read-only, and cannot be repaired")
+	}
+	d, repair, err := c.open(opts)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, d.Close()) }()
+
+	c.done, c.total = 0, 0
+	var archives []*Link
+	for _, l := range d.links {
+		if c.total += l.size; l.Archive != nil && !slices.Contains(c.verified, l.Source.Path) {
+			c.verified, archives = append(c.verified, l.Source.Path), append(archives, l)
+			c.total += l.Archive.DigestBytes()
+		}
+	}
+	if d.orphaned != nil {
+		c.opts.Report(layer.Fault{Class: layer.Damage, Err: d.orphaned}, c.path, false)
+	}
+	for level, l := range d.links {
+		checker := layer.NewChecker(c.ctx)
+		l.Check(checker)
+		c.checkGrains(l, checker)
+		if slices.Contains(archives, l) {
+			l.Archive.Verify(checker, c.advance)
+		}
+		if err := c.ctx.Err(); err != nil {
+			return err
+		}
+		for _, fault := range checker.Faults {
+			if level > 0 || l.Archive != nil {
+				fault.Fix = nil
+			}
+			if repair && fault.Fix != nil {
+				if err := fault.Fix(); err != nil {
+					return err
+				}
+			}
+			c.opts.Report(fault, l.Source.String(), repair)
+		}
+	}
+	return nil
+}
+
+func (c *imageCheck) checkGrains(l *Link, checker *layer.Checker) {
+	before := c.done
+	for _, p := range findBadGrains(l, func(done int64, failures int) bool {
+		c.advance(before + done - c.done)
+		return failures <= layer.MaxFaults && !checker.Stopped()
+	}) {
+		checker.Report(layer.Damage, p.Err)
+	}
+	c.advance(before + l.size - c.done)
+}

@@ -1,0 +1,154 @@
+package layer
+
+import (
+	"errors"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+)
+
+// Driver is all that the rest of diskfuse knows of a format. A format's package
+// exports one, and the table in package formats lists it. Only Name, Title,
+// Detect, and Open or OpenArchive must be set.
+type Driver struct {
+	// Name is the word that --format takes. Overlays record it, so it is fixed.
+	Name string
+	// Title is the name in a sentence.
+	Title string
+	// Extensions end the names of the format's images, and SnapshotExtensions
+	// those of children only. They are in lower case, with the dot.
+	Extensions, SnapshotExtensions []string
+	// HasChains says that an image may be the child of another.
+	HasChains bool
+
+	// Detect says how much f, which starts with head, looks like this format.
+	Detect func(f hostfs.File, head []byte) (Evidence, error)
+	// Identify returns what Open would give as the identity, and opens no other
+	// file. It fails with ErrOnlyPart for a file that is no image by itself.
+	Identify func(f hostfs.File) (Identity, error)
+	// Open returns the layer in f.
+	Open func(f hostfs.File, env Env) (Layer, error)
+	// OpenArchive takes the place of Open for a file that holds other images.
+	// namedLikeDisk is for an archive that does not say which members they are.
+	OpenArchive func(f hostfs.File, namedLikeDisk func(name string) bool) (Archive, error)
+
+	// Join returns the whole of a file that was cut into pieces, if f is the
+	// first of them, and otherwise f. It sees every file before detection, so it
+	// must go by the name first.
+	Join func(f hostfs.File, env Env) (hostfs.File, error)
+	// ListParts returns the files that the image in f names, and opens none.
+	ListParts func(f hostfs.File) (Parts, error)
+	// PartByName says whether a file's name is that of a part of an image.
+	PartByName func(name string) Part
+
+	// Writes says that Open may be asked for a [Writable] layer.
+	Writes bool
+	// TrimsLeaks lets the first write cut leaked space off the file's end even
+	// if no crash explains it.
+	TrimsLeaks bool
+	// InUse returns the sign, if there is one, that a hypervisor has a file open.
+	InUse func(path string) string
+	// UncleanWarning is what opening a layer that is Unclean warns of.
+	UncleanWarning string
+	// Inherits is set if the properties are a disk database, and says which of
+	// them a child takes from its parent.
+	Inherits func(property string) bool
+
+	// Types are what Create makes, the usual one first.
+	Types []string
+	// Create makes an empty image, and leaves nothing behind if it fails.
+	Create func(path, imageType string, size int64) error
+	// CreateChild makes an empty overlay, which ChildNoun describes.
+	CreateChild func(path string, base Base) error
+	ChildNoun   string
+}
+
+// Evidence is how much a file looks like a format. The strongest wins.
+type Evidence uint8
+
+// The degrees of evidence. A guest can end its disk with any footer, and start a
+// flat one with any header, so only a name can settle some cases.
+const (
+	NoEvidence    Evidence = iota
+	ByName                 // the name fits, and the content may be anything
+	ByInnerMagic           // a signature that does not start the file
+	ByFooter               // a footer that leads to other structures
+	ByHeader               // a signature in the header
+	ByExactFooter          // a footer that accounts for the whole file
+	ByNamedHeader          // a signature in the header, and the name agrees
+)
+
+// HeaderEvidence is the evidence of a header that was found, or not, in a file
+// whose name should have one of the extensions.
+func HeaderEvidence(found bool, f hostfs.File, extensions ...string) Evidence {
+	switch {
+	case !found:
+		return NoEvidence
+	case HasExtension(f.Name(), extensions...):
+		return ByNamedHeader
+	}
+	return ByHeader
+}
+
+// HasExtension reports whether a name ends in one of the extensions, in any letter case.
+func HasExtension(name string, extensions ...string) bool {
+	return slices.Contains(extensions, strings.ToLower(filepath.Ext(name)))
+}
+
+// ErrOnlyPart is the cause of a refusal to open a file that is only a part of an
+// image. The image that it belongs to is then looked for beside it.
+var ErrOnlyPart = errors.New("only a part of an image")
+
+// Parts holds the names, in every spelling, that an image has for its files.
+type Parts struct {
+	Self   []string // for the file that holds these names
+	Others []string
+}
+
+// Part is what a file's name says about its place in an image.
+type Part struct {
+	Kind PartKind
+	// Image is the name that the image had when it was given this part.
+	Image string
+}
+
+// PartKind says what use a part is if the image that it belongs to is lost.
+type PartKind uint8
+
+// The kinds of part.
+const (
+	NotPart        PartKind = iota
+	StructuredPart          // it has a header, so its format decides
+	WholeDiskPart           // it is the whole disk, as raw bytes
+	PiecePart               // it is some of the bytes, and only salvage serves it
+)
+
+// Base is the layer that a new overlay is to lie on.
+type Base struct {
+	Info *Info
+	Size int64 // of the disk
+	// Path is that of its file, and Relative the same from the overlay's folder.
+	Path, Relative string
+	Modified       time.Time
+	// Foreign and Member are as in Parent.
+	Foreign, Member string
+	// Fingerprint computes what Parent.Fingerprint is to hold.
+	Fingerprint func() (string, error)
+}
+
+// Archive is a file that holds the images of several disks.
+type Archive interface {
+	// Disks returns the names of the members that are disks; there is at least one.
+	Disks() []string
+	// File returns a member. One that is not there is an fs.ErrNotExist.
+	File(name string) (hostfs.File, error)
+	// Warnings returns the problems that did not stop the opening.
+	Warnings() []error
+	// Verify reports the archive's own faults. It tells advance of each stretch
+	// that it has read, and these add up to DigestBytes.
+	Verify(c *Checker, advance func(bytes int64))
+	DigestBytes() int64
+}

@@ -1,0 +1,32 @@
+package locate
+
+import (
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+func within(dir, path string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+func (f *Finder) isAllowed(path string) bool {
+	return slices.ContainsFunc(f.allowed, func(dir string) bool { return within(dir, path) })
+}
+
+// mayUse decides whether an image in dir may use the file at a resolved path.
+func (f *Finder) mayUse(dir, path string) *layer.Error {
+	if f.isAllowed(path) {
+		return nil
+	}
+	cause := "the image names this file, which lies outside its folder"
+	if info, err := os.Lstat(path); err == nil && info.Mode()&fs.ModeDevice != 0 {
+		cause = "the image names this device"
+	} else if within(dir, path) {
+		return nil
+	}
+	return layer.Errorf(path, "%s", cause).Advise("if you trust the image, pass --allow-path " + ShellWord(path)).Wrap(fs.ErrPermission)
+}
