@@ -195,3 +195,10 @@ func CeilDiv(a, b int64) int64 { return (a + b - 1) / b }
 
 // RoundUp returns the first multiple of b that is at least a.
 func RoundUp(a, b int64) int64 { return CeilDiv(a, b) * b }
+
+// MaxOffset is past the end of any real file, and so far from overflow that a
+// few offsets and lengths up to it may be added.
+const MaxOffset = 1 << 60
+
+// Offset converts an offset or a length in bytes from an image, saturating at MaxOffset.
+func Offset(bytes uint64) int64 { return int64(min(bytes, MaxOffset)) }

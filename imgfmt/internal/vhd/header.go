@@ -6,10 +6,10 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"unicode/utf16"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 const (
@@ -59,11 +59,8 @@ type header struct {
 	sound  bool // its checksum is right
 }
 
-// offsetOf converts an offset from a header, saturating where sums stay safe.
-func offsetOf(off uint64) int64 { return int64(min(off, 1<<60)) }
-
 func readHeader(f hostfs.File, ft *footer) (*header, error) {
-	h := &header{offset: offsetOf(ft.DataOffset)}
+	h := &header{offset: layer.Offset(ft.DataOffset)}
 	raw := make([]byte, headerBytes)
 	if err := layer.Read(f, raw, h.offset); layer.FromHost(err) {
 		return nil, err
@@ -88,7 +85,7 @@ func readHeader(f hostfs.File, ft *footer) (*header, error) {
 
 // span returns where a locator's data is, or false if it is unused or impossible.
 func (l locator) span(f hostfs.File) (layer.Span, bool) {
-	start, length := offsetOf(l.DataOffset), int64(l.DataLength)
+	start, length := layer.Offset(l.DataOffset), int64(l.DataLength)
 	ok := l.PlatformCode != [4]byte{} && length > 0 && length <= maxLocatorBytes && hostfs.Contains(f, start, length)
 	return layer.Span{Start: start, End: start + length}, ok
 }
@@ -112,13 +109,13 @@ func (h *header) parent(f hostfs.File) *layer.Parent {
 			}
 		}
 	}
-	add(decodeUTF16(h.ParentUnicodeName[:], be))
+	add(decodePath(h.ParentUnicodeName[:], be, binary.LittleEndian))
 	return p
 }
 
 func decodeLocator(code string, raw []byte) string {
 	if code == windowsRelative || code == windowsAbsolute {
-		return decodeUTF16(raw, binary.LittleEndian)
+		return decodePath(raw, binary.LittleEndian, be)
 	}
 	text, _, _ := strings.Cut(string(raw), "\x00")
 	if code == macURL {
@@ -130,25 +127,15 @@ func decodeLocator(code string, raw []byte) string {
 	return text
 }
 
-// decodeUTF16 reads text up to its NUL. Writers mix up the byte order, which a
-// mark or the zero bytes of a path's ASCII characters give away.
-func decodeUTF16(raw []byte, order binary.ByteOrder) string {
-	var units []uint16
-	var evidence int
-	for ; len(raw) >= 2 && order.Uint16(raw) != 0; raw = raw[2:] {
-		unit := order.Uint16(raw)
-		switch unit {
-		case '.', 0xfeff:
-			evidence++
-		case '.' << 8, 0xfffe:
-			evidence--
-		}
-		units = append(units, unit)
+// decodePath reads a path in UTF-16. Writers mix up the byte order, which a mark
+// or the zero bytes of the path's dots give away.
+func decodePath(raw []byte, order, opposite binary.ByteOrder) string {
+	signs := func(text string) int { return strings.Count(text, ".") + strings.Count(text, byteOrderMark) }
+	text := utf16text.Decode(raw, order)
+	if swapped := utf16text.Decode(raw, opposite); signs(swapped) > signs(text) {
+		text = swapped
 	}
-	if evidence < 0 {
-		for i := range units {
-			units[i] = bits.ReverseBytes16(units[i])
-		}
-	}
-	return strings.TrimPrefix(string(utf16.Decode(units)), "\ufeff")
+	return strings.TrimPrefix(text, byteOrderMark)
 }
+
+const byteOrderMark = "\ufeff"

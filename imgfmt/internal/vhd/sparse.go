@@ -43,7 +43,7 @@ func newSparse(im *image, env *layer.Env) *sparse {
 	d.footerRaw = bytes.Clone(im.best.raw)
 	be.PutUint32(d.footerRaw[footerChecksumAt:], checksum(d.footerRaw, footerChecksumAt))
 
-	table := offsetOf(h.TableOffset)
+	table := layer.Offset(h.TableOffset)
 	d.bat = layer.NewArray(env.Cache, f, table, d.blocks, layer.BigEndian32)
 	spans := []layer.Span{{End: footerBytes}, {Start: h.offset, End: h.offset + headerBytes}}
 	if layer.NewRegions(spans...).Overlaps(table, 4*d.blocks) {

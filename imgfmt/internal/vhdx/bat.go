@@ -31,7 +31,7 @@ const (
 
 // state includes the reserved bits, so that garbage matches no state.
 func (e batEntry) state() uint64 { return uint64(e) % mib }
-func (e batEntry) offset() int64 { return int64(min(uint64(e)-e.state(), maxFileBytes)) }
+func (e batEntry) offset() int64 { return layer.Offset(uint64(e) - e.state()) }
 
 // empty reports whether the entry is valid and gives its block no content. The
 // offset of such an entry may be stale.

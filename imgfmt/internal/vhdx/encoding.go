@@ -7,7 +7,6 @@ import (
 	"hash/crc32"
 	"slices"
 	"strings"
-	"unicode/utf16"
 )
 
 var (
@@ -29,15 +28,6 @@ func checksum(b []byte) uint32 {
 	sum := crc32.Update(0, castagnoli, b[:4])
 	sum = crc32.Update(sum, castagnoli, make([]byte, 4))
 	return crc32.Update(sum, castagnoli, b[8:])
-}
-
-// decodeUTF16 returns the little-endian text in b, up to the first NUL.
-func decodeUTF16(b []byte) string {
-	var units []uint16
-	for ; len(b) >= 2 && le.Uint16(b) != 0; b = b[2:] {
-		units = append(units, le.Uint16(b))
-	}
-	return string(utf16.Decode(units))
 }
 
 // guid is a GUID as stored: its first three fields are little-endian.

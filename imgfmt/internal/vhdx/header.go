@@ -69,8 +69,8 @@ type regions struct {
 
 // span moves a range that would overflow to where no file reaches.
 func span(off, length uint64) layer.Span {
-	start := int64(min(off, maxFileBytes))
-	return layer.Span{Start: start, End: start + int64(min(length, maxFileBytes))}
+	start := layer.Offset(off)
+	return layer.Span{Start: start, End: start + layer.Offset(length)}
 }
 
 // replica is one copy of a structure that the file holds twice.

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 const (
@@ -81,14 +82,14 @@ func locatorValues(b []byte) (map[string]string, error) {
 		if max(int64(e.KeyOffset)+int64(e.KeyLength), int64(e.ValueOffset)+int64(e.ValueLength)) > int64(len(b)) {
 			return nil, errors.New("has an entry that points outside it")
 		}
-		key := strings.ToLower(decodeUTF16(b[e.KeyOffset:][:min(e.KeyLength, maxKeyBytes)]))
+		key := strings.ToLower(utf16text.Decode(b[e.KeyOffset:][:min(e.KeyLength, maxKeyBytes)], le))
 		if !slices.Contains(linkageKeys, key) && !slices.Contains(pathKeys, key) {
 			continue
 		}
 		if _, twice := values[key]; twice {
 			return nil, fmt.Errorf("has %s twice", key)
 		}
-		values[key] = decodeUTF16(b[e.ValueOffset:][:e.ValueLength])
+		values[key] = utf16text.Decode(b[e.ValueOffset:][:e.ValueLength], le)
 	}
 	return values, nil
 }

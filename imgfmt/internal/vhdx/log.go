@@ -215,7 +215,7 @@ func (s *structure) replayLog() error {
 	s.file.patches = flatten(updates)
 	// What a truncated file has lost must not come back as zeros.
 	if !truncated {
-		s.file.grow(int64(min(head.LastFileOffset, maxFileBytes)))
+		s.file.grow(layer.Offset(head.LastFileOffset))
 	}
 	s.note(layer.Unclean, layer.Errorf(f.Name(), "the file was not closed cleanly; its log was replayed in memory, and the file is unchanged"))
 	if stranded > 0 {
@@ -240,7 +240,7 @@ func (r *ring) updates(sequence []*entry) (updates []update, refusal *layer.Erro
 	for _, e := range sequence {
 		sound := true
 		again, err := r.entryAt(e.offset, func(u update) {
-			sound = sound && u.End <= maxFileBytes && !fixed.Overlaps(u.Start, u.End-u.Start)
+			sound = sound && u.End <= layer.MaxOffset && !fixed.Overlaps(u.Start, u.End-u.Start)
 			if u.End > u.Start {
 				updates = append(updates, u)
 			}

@@ -28,15 +28,12 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 const (
 	kib = 1 << 10
 	mib = 1 << 20
-
-	// maxFileBytes is past any real file, and far enough from overflow that a
-	// length may be added to an offset below it.
-	maxFileBytes = 1 << 60
 
 	fileSignature = "vhdxfile"
 	creatorBytes  = 512
@@ -107,7 +104,7 @@ func (s *structure) readIdentifier() error {
 		return layer.Errorf(s.file.Name(), "not a VHDX file: it does not begin with %q", fileSignature).
 			Advise("check its format, or " + layer.AdviceCopy)
 	}
-	s.creator = decodeUTF16(b[len(fileSignature):])
+	s.creator = utf16text.Decode(b[len(fileSignature):], le)
 	return nil
 }
 

@@ -36,9 +36,8 @@ func readStruct[T hostedHeader | cowdHeader | sesparseHeader | volatileHeader](f
 	return v, err
 }
 
-// bytesOf converts a count of sectors from a header. One too large for any file
-// saturates, far enough from the end of int64 for sums to be safe.
-func bytesOf(sectors uint64) int64 { return int64(min(sectors, 1<<50)) * sector }
+// bytesOf converts a count of sectors from a header, saturating as layer.Offset does.
+func bytesOf(sectors uint64) int64 { return int64(min(sectors, layer.MaxOffset/sector)) * sector }
 
 // geometry is the shape of a sparse extent's two levels of tables.
 type geometry struct {
