@@ -29,10 +29,20 @@ func withOpenFlags(own ...cli.Flag) []cli.Flag {
 		&cli.StringSliceFlag{Name: "allow-path", Category: category, KeepSpace: true, Usage: "let the image use extents or devices under `PATH`; repeatable"},
 		&cli.BoolFlag{Name: "confine", Category: category, DisableDefaultText: true, Usage: "follow no parent outside the image's folder"},
 		&cli.BoolFlag{Name: "salvage", Category: category, DisableDefaultText: true, Usage: "read what is left of a damaged or incomplete image; lost ranges read as zeros"},
-		&cli.StringFlag{Name: "format", Category: category, Usage: "skip detection: `FORMAT` is vmdk, vhd, vhdx, ova or raw"},
+		&cli.StringFlag{Name: "format", Category: category, Usage: "skip detection: `FORMAT` is " + formatChoice()},
 		&cli.StringFlag{Name: "disk", Category: category, Usage: "choose one `DISK` of an OVA, by its name or its number from 1"},
 		&cli.StringFlag{Name: "cache-size", Category: category, Value: "128M", Usage: "keep up to `SIZE` of tables and inflated grains"},
 	)
+}
+
+// formatChoice words the values of --format as "a, b or c".
+func formatChoice() string {
+	var names []string
+	for _, format := range imgfmt.Formats() {
+		names = append(names, string(format))
+	}
+	last := len(names) - 1
+	return strings.Join(names[:last], ", ") + " or " + names[last]
 }
 
 func openOptions(c *cli.Context) (imgfmt.Options, error) {
@@ -41,8 +51,8 @@ func openOptions(c *cli.Context) (imgfmt.Options, error) {
 		Confine: c.Bool("confine"), Salvage: c.Bool("salvage"), Disk: c.String("disk"),
 		Format: imgfmt.Format(strings.ToLower(c.String("format"))), Warn: messages.warn,
 	}
-	if !slices.Contains([]imgfmt.Format{"", imgfmt.VMDK, imgfmt.VHD, imgfmt.VHDX, imgfmt.OVA, imgfmt.Raw}, opts.Format) {
-		return opts, misuse(c, "--format takes vmdk, vhd, vhdx, ova or raw, not %q", opts.Format)
+	if opts.Format != "" && !slices.Contains(imgfmt.Formats(), opts.Format) {
+		return opts, misuse(c, "--format takes %s, not %q", formatChoice(), opts.Format)
 	}
 	if slices.Contains(opts.AllowPaths, "") || slices.Contains(opts.Parents, "") {
 		return opts, misuse(c, "--parent and --allow-path take a path, not an empty string")
