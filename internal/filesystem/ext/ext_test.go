@@ -1,0 +1,82 @@
+package ext
+
+import (
+	"cmp"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/diskfuse/diskfuse/internal/testing/fscheck"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+)
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func format(t testing.TB, mebibytes int64, options string) string {
+	t.Helper()
+	return fscheck.Format(t, mebibytes<<20, "mke2fs", strings.Fields("-qF "+options)...)
+}
+
+// debugfs changes an image, and returns what the commands printed.
+func debugfs(t testing.TB, image string, commands ...string) string {
+	t.Helper()
+	cmd := exec.Command("debugfs", "-w", "-f", "-", image)
+	cmd.Stdin = strings.NewReader(strings.Join(commands, "\n") + "\n")
+	return string(testenv.RunCmd(t, cmd))
+}
+
+func TestCorpus(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it unpacks large images")
+	}
+	fscheck.Corpus(t, Open, "ext2", "ext3", "ext4")
+}
+
+func TestTreesThatTheKernelWrote(t *testing.T) {
+	const noExtents = fscheck.Preallocation
+	for i, c := range []struct {
+		mkfs, prepare string
+		mebibytes     int64
+		tree          fscheck.Tree
+	}{
+		{mkfs: "-t ext4 -b 4096"},
+		{mkfs: "-t ext2 -b 1024 -I 128", tree: fscheck.Tree{Without: noExtents}},
+		{mkfs: "-t ext2 -r 0", tree: fscheck.Tree{Without: noExtents}},
+		{mkfs: "-t ext3 -b 2048", prepare: "ssv def_hash_version legacy", tree: fscheck.Tree{Without: noExtents}},
+		{mkfs: "-t ext4 -b 1024 -O orphan_file,metadata_csum_seed,large_dir", tree: fscheck.Tree{LargeFolder: 2500, Fragments: 400}},
+		{mkfs: "-t ext4 -O ^metadata_csum,^64bit,^flex_bg,^huge_file,uninit_bg", prepare: "ssv def_hash_version tea"},
+		{mkfs: "-t ext4 -O ^metadata_csum,uninit_bg,^dir_index,^filetype -E desc_size=128"},
+		{mkfs: "-t ext4 -b 1024 -g 256 -N 2048 -O meta_bg,^resize_inode,^flex_bg"},
+		{mkfs: "-t ext4 -b 1024 -g 512 -N 1024 -O meta_bg,^resize_inode,^sparse_super"},
+		{mkfs: "-t ext4 -b 1024 -g 512 -N 1024 -O meta_bg,^resize_inode,sparse_super2 -E desc_size=1024"},
+		{mkfs: "-t ext4 -b 1024 -g 512 -N 1024 -O meta_bg,^resize_inode -E desc_size=1024"},
+		{mkfs: "-t ext4 -b 1024 -C 4096 -O bigalloc,meta_bg,^resize_inode"},
+		{mkfs: "-t ext4 -b 4096 -C 65536 -N 2048 -O bigalloc", mebibytes: 256},
+		{mkfs: "-t ext4 -O inline_data"},
+		{mkfs: "-t ext4 -b 4096 -I 1024 -O inline_data,^has_journal"},
+		{mkfs: "-t ext4 -b 4096 -O ea_inode", tree: fscheck.Tree{MaxXattrBytes: 65536}},
+		{mkfs: "-t ext4 -b 1024 -O ea_inode,^metadata_csum", tree: fscheck.Tree{MaxXattrBytes: 9000}},
+	} {
+		if testing.Short() && i > 1 {
+			break
+		}
+		t.Run(c.mkfs, func(t *testing.T) {
+			image := format(t, cmp.Or(c.mebibytes, 64), c.mkfs)
+			debugfs(t, image, c.prepare)
+			mount := fscheck.Mount(t, image, "ext4", "")
+			c.tree.Seed = uint64(i)
+			fscheck.WriteTree(t, mount.Dir, c.tree)
+			mount.Unmount()
+			fsys := fscheck.Open(t, Open, fscheck.Volume(t, image))
+			if summary := fsys.Summary(); summary.Journal != "" || summary.Warnings != nil {
+				t.Errorf("a clean volume has the summary %+v", summary)
+			}
+			fscheck.Compare(t, fsys, fscheck.Mount(t, image, "ext4", "ro").Dir, 0)
+		})
+	}
+}
