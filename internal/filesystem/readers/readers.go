@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
+	"github.com/diskfuse/diskfuse/internal/filesystem/ext"
 )
 
 // reader is a file system's opener, with the types that it reads as blkid names them.
@@ -14,7 +15,9 @@ type reader struct {
 	types []string
 }
 
-var table = []reader{}
+var table = []reader{
+	{ext.Open, []string{"ext2", "ext3", "ext4"}},
+}
 
 // For returns the opener for a type of file system, or nil.
 func For(fsType string) filesystem.Opener {
