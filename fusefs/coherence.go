@@ -1,121 +1,171 @@
 package fusefs
 
 import (
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
+
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
-// coherence keeps the kernel's caches of files that share bytes in step.
+// keptOutdated is how many of a file's outdated ranges are kept although their
+// pages have been dropped. Before Linux 6.16, the kernel writes back a copy of a
+// page, which can arrive after the page itself has gone.
+const keptOutdated = 1024
+
+// coherence keeps the kernel's caches of files that share bytes in step. A change
+// is applied first, and then dropped from each cache that holds the old bytes.
 type coherence struct {
-	// watched holds the files of writable disks that the kernel may have cached.
-	watched atomic.Pointer[[]*rawFile]
 	written atomic.Int64 // when a disk last changed, in Unix nanoseconds
 
-	mu      sync.Mutex
-	pending map[chan struct{}]bool // invalidations under way in the background
+	// applying is held from the start of a change until it is recorded. The
+	// write-back of a mapping holds it alone, as it must know of every change.
+	applying sync.RWMutex
+
+	// mu guards what follows, and each file's cache. Nobody waits while holding it.
+	mu sync.Mutex
+	// watched holds the files of writable disks that have been read into the cache.
+	watched []*rawFile
+	queued  uint64 // the number of the latest invalidation
+	// queue holds the unfinished invalidations, which are sent one by one, in order.
+	queue []*invalidation
+	held  []heldWriteBack
 }
 
-// watch is called before a read fills the cache, so a write that the read
-// misses finds the file here.
-func (c *coherence) watch(f *rawFile) {
+// fileCache is what is known of the kernel's cache of one file.
+type fileCache struct {
+	pages cachedPages
+	// dropping is the latest invalidation of its pages, and caused is the latest
+	// that one of its write-backs needed.
+	dropping, caused *invalidation
+	// outdated holds the ranges that have changed since the kernel read them, oldest
+	// first. A mapping writes back whole pages, and must not bring old bytes back.
+	outdated []outdatedRange
+}
+
+type outdatedRange struct {
+	span
+	dropping *invalidation
+}
+
+// invalidation drops a range of one file from the kernel's cache. Nil stands for
+// one that has finished.
+type invalidation struct {
+	number uint64
+	node   uint64
+	span   span
+	done   chan struct{}
+}
+
+func (i *invalidation) finished() bool {
+	if i == nil {
+		return true
+	}
+	select {
+	case <-i.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// later returns the one that finishes last.
+func later(a, b *invalidation) *invalidation {
+	if a == nil || b != nil && b.number > a.number {
+		return b
+	}
+	return a
+}
+
+// filling is called before a read that fills the cache, so a change that the
+// read misses finds its pages here.
+func (c *coherence) filling(f *rawFile, read span) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if f.cached.Load() {
+	if f.cache.pages.words == nil {
+		f.cache.pages, c.watched = newCachedPages(f.volume.Size()), append(c.watched, f)
+	}
+	f.cache.pages.add(read)
+	// The kernel reads a page only when its older copy has been written back and dropped.
+	if !slices.ContainsFunc(f.cache.outdated, func(o outdatedRange) bool { return o.within(read).length() > 0 }) {
 		return
 	}
-	watched := []*rawFile{f}
-	if old := c.watched.Load(); old != nil {
-		watched = append(watched, *old...)
+	var left []outdatedRange
+	for _, o := range f.cache.outdated {
+		for _, part := range o.appendOutside(nil, read) {
+			left = append(left, outdatedRange{part, o.dropping})
+		}
 	}
-	c.watched.Store(&watched)
-	f.cached.Store(true)
+	f.cache.outdated = left
 }
 
-type staleRange struct {
-	node        uint64
-	off, length int64
-}
-
-// overlaps returns where the files that pass a test may have cached a range of f.
-func (c *coherence) overlaps(f *rawFile, off, length int64, test func(*rawFile) bool) (stale []staleRange) {
-	watched := c.watched.Load()
-	if watched == nil {
-		return nil
-	}
-	for _, other := range *watched {
-		if !test(other) {
+// outdate records a change to a range of f in every cache but that of except. It
+// returns the invalidation after which all of them show the change. The caller holds mu.
+func (fs *fileSystem) outdate(f *rawFile, changed span, except *rawFile) (last *invalidation) {
+	for _, other := range fs.coherent.watched {
+		if other == except {
 			continue
 		}
-		for piece := range f.volume.Pieces(off, length) {
+		for piece := range f.volume.Pieces(changed.start, changed.length()) {
 			for start, n := range other.volume.Covering(piece.Disk, piece.Offset, piece.Length) {
-				stale = append(stale, staleRange{other.id, start, n})
+				covering := span{start, start + n}
+				if units, cached := other.cache.pages.take(covering); cached {
+					other.cache.dropping = fs.invalidate(other.id, units)
+				}
+				// An earlier change may have taken these pages, and not yet have dropped them.
+				last = later(last, other.cache.dropping)
+				if other.writers.Load() > 0 {
+					other.noteOutdated(covering, piece)
+				}
 			}
 		}
 	}
-	return stale
+	return last
 }
 
-func (fs *fileSystem) invalidate(stale []staleRange) {
-	for _, r := range stale {
-		fs.channel.Invalidate(r.node, r.off, r.length)
-	}
-}
-
-// change has apply alter a range of f, and drops that range from every cache that
-// covers it. It calls yield before it waits for the kernel.
-//
-// The write-back of a mapping leaves its own file's pages alone, and does not
-// wait: two such writes could each wait for the other's pages. The next fsync,
-// msync or close does.
-func (fs *fileSystem) change(f *rawFile, off, length int64, writeBack bool, yield func(), apply func() error) error {
-	c := &fs.coherent
-	drop := func(stale []staleRange) {
-		if len(stale) > 0 {
-			yield()
-			fs.channel.Await(func() { fs.invalidate(stale) })
+// noteOutdated records exactly those bytes of a range that lie in a changed piece of a disk.
+func (f *rawFile) noteOutdated(covering span, changed volume.Piece) {
+	cache := &f.cache
+	for own := range f.volume.Pieces(covering.start, covering.length()) {
+		shared := span{own.Offset, own.Offset + own.Length}.within(span{changed.Offset, changed.Offset + changed.Length})
+		if shift := covering.start + own.Done - own.Offset; own.Disk == changed.Disk && shared.length() > 0 {
+			cache.outdated = append(cache.outdated, outdatedRange{span{shared.start + shift, shared.end + shift}, cache.dropping})
 		}
 	}
-	if !writeBack {
-		// Dropping a mapping's dirty page writes it back, which afterwards would
-		// undo the change. The kernel sees to f's own pages.
-		drop(c.overlaps(f, off, length, func(other *rawFile) bool { return other != f && other.writers.Load() > 0 }))
+	for len(cache.outdated) > keptOutdated && cache.outdated[0].dropping.finished() {
+		cache.outdated = cache.outdated[1:]
 	}
-	err := apply() // even if it fails, it may have changed some of the range
-	fs.generation.Add(1)
-	c.written.Store(time.Now().UnixNano())
-	stale := c.overlaps(f, off, length, func(other *rawFile) bool { return other != f || !writeBack })
-	if !writeBack {
-		drop(stale)
-	} else if len(stale) > 0 {
-		c.background(func() { fs.invalidate(stale) })
-	}
-	return err
 }
 
-func (c *coherence) background(work func()) {
-	done := make(chan struct{})
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.pending == nil {
-		c.pending = make(map[chan struct{}]bool)
+// invalidate queues an invalidation. The caller holds mu.
+func (fs *fileSystem) invalidate(node uint64, s span) *invalidation {
+	c := &fs.coherent
+	c.queued++
+	i := &invalidation{c.queued, node, s, make(chan struct{})}
+	if c.queue = append(c.queue, i); len(c.queue) == 1 {
+		go fs.sendInvalidations(i)
 	}
-	c.pending[done] = true
-	go func() {
-		work()
+	return i
+}
+
+// sendInvalidations works through the queue, from its first entry.
+func (fs *fileSystem) sendInvalidations(i *invalidation) {
+	c := &fs.coherent
+	for i != nil {
+		fs.channel.Invalidate(i.node, i.span.start, i.span.length())
 		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.pending, done)
-		close(done)
-	}()
+		close(i.done)
+		if i, c.queue = nil, c.queue[1:]; len(c.queue) > 0 {
+			i = c.queue[0]
+		}
+		c.mu.Unlock()
+	}
 }
 
-// underWay returns a channel for each invalidation that has been started, which
-// is closed when it ends.
-func (c *coherence) underWay() []chan struct{} {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return slices.Collect(maps.Keys(c.pending))
+// await waits for an invalidation. It calls yield first, as that may wait for other requests.
+func (fs *fileSystem) await(i *invalidation, yield func()) {
+	if !i.finished() {
+		yield()
+		fs.channel.Await(func() { <-i.done })
+	}
 }

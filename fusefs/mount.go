@@ -20,6 +20,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
@@ -33,6 +34,8 @@ const (
 	// maxWarnings bounds the memory and the log that a damaged image can fill.
 	maxWarnings     = 1000
 	unmountPatience = 2 * time.Second
+	// unmountPause is how often Unmount looks whether the last file has been closed.
+	unmountPause = 20 * time.Millisecond
 )
 
 // Options say how to mount.
@@ -46,6 +49,9 @@ type Options struct {
 	Cache *imgfmt.Cache
 	// Keys, if set, opens encrypted volumes.
 	Keys Keys
+	// MountFlags holds options of mount(8): any of sync, dirsync, noexec,
+	// nosymfollow and default_permissions. A mount is always nosuid and nodev.
+	MountFlags []string
 }
 
 // Keys is where passphrases come from. Given() [][]byte returns those to try on
@@ -57,11 +63,17 @@ type Server struct {
 	dir     string
 	paths   []string
 	channel *channel.Channel
+	// detached says that Detach took it from view, perhaps from under its users.
+	detached atomic.Bool
 }
 
 // Mount serves disks at dir, an existing folder, and returns once they can be
 // read. It needs fusermount3 only without root. The caller closes the disks
 // after the server is Done, and meanwhile writes to them only through the mount.
+//
+// For a writable disk, Mount starts the running program a second time, to wait
+// for the kernel in its place. That process never reaches the main function, but
+// packages that do not import this one may be initialized in it.
 func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 	if len(disks) == 0 {
 		return nil, errors.New("fusefs: no disk to mount")
@@ -84,7 +96,7 @@ func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 	scanOptions := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(opts.Keys), Shadows: true}
 	fs := newFileSystem(disks, scanOptions, onceEach(opts.Warn))
 	s := &Server{dir: resolved}
-	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: readOnly, AllowOther: opts.AllowOther}
+	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: readOnly, AllowOther: opts.AllowOther, Flags: opts.MountFlags}
 	if s.channel, err = channel.Mount(resolved, fs, mount, fs.warn); err == nil {
 		fs.channel = s.channel
 		err = s.channel.Serve(resolved)
@@ -119,20 +131,27 @@ func (s *Server) Paths() []string { return append([]string(nil), s.paths...) }
 func (s *Server) Done() <-chan struct{} { return s.channel.Done() }
 
 // Unmount removes the mount and waits until it is Done. It fails with
-// [syscall.EBUSY] if the mount is in use.
+// [syscall.EBUSY] if the mount is in use. A copy that another mount namespace
+// took counts only while a file is open in it.
 func (s *Server) Unmount() error {
 	if s.onTop() {
 		if err := mounts.Unmount(s.dir); err != nil {
 			return err
 		}
 	}
-	// It lives on if it was detached while in use, or copied to another namespace.
-	select {
-	case <-s.Done():
-		return nil
-	case <-time.After(unmountPatience):
-		return fmt.Errorf("%s: %w: something still uses it elsewhere", s.dir, mounts.ErrBusy)
+	// It lives on if it was detached while in use, bound elsewhere, or copied to another namespace.
+	for deadline := time.Now().Add(unmountPatience); time.Now().Before(deadline); {
+		select {
+		case <-s.Done():
+			return nil
+		case <-time.After(unmountPause):
+		}
+		if _, bound := mounts.Of(s.channel.Device()); !bound && !s.detached.Load() && !s.channel.InUse() {
+			s.channel.Abort()
+			return nil
+		}
 	}
+	return fmt.Errorf("%s: %w: something still uses it elsewhere", s.dir, mounts.ErrBusy)
 }
 
 // Detach removes the mount from view, and serves those who use it until they let go.
@@ -140,6 +159,7 @@ func (s *Server) Detach() error {
 	if !s.onTop() {
 		return nil
 	}
+	s.detached.Store(true)
 	return mounts.Detach(s.dir)
 }
 
@@ -156,6 +176,6 @@ func (s *Server) onTop() bool {
 		return false
 	default:
 		entry, mounted, _ := mounts.At(s.dir)
-		return mounted && s.channel.Serves(entry)
+		return mounted && entry.Device() == s.channel.Device()
 	}
 }

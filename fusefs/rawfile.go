@@ -4,7 +4,6 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -17,10 +16,12 @@ import (
 const (
 	// Below spliceBytes, a copy is cheaper than the system calls of a splice.
 	spliceBytes = 32 << 10
-	// The handles of a raw file that is open for writing, and for cached reading.
-	writeHandle = 1
-	readHandle  = 2
+	// The handles of a raw file that is open for writing: plainly, and with O_SYNC or O_DSYNC.
+	writeHandle     = 1
+	syncWriteHandle = 2
 )
+
+func writes(handle uint64) bool { return handle == writeHandle || handle == syncWriteHandle }
 
 // rawFile is a volume as a file.
 type rawFile struct {
@@ -31,15 +32,14 @@ type rawFile struct {
 	writable bool
 	// changing says that its bytes can change, through this file or another.
 	changing bool
-	// cached says that the kernel may hold pages of it.
-	cached atomic.Bool
-	// writers counts the handles through which those pages may be made dirty.
+	cache    fileCache
+	// writers counts the handles through which cached pages may be made dirty.
 	writers atomic.Int32
-	readers atomic.Int32
+	// closed says that a descriptor for writing was closed since one was last opened.
+	closed atomic.Bool
 
 	backing func() int32 // the kernel's number for passthrough, or 0
 	usage   usage
-	pattern readPattern
 	// dataRun is the last range that a seek found to be all data, up to a hole.
 	dataRun atomic.Pointer[[2]int64]
 }
@@ -96,12 +96,15 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		// Past the kernel's cache, which saves a copy. Such a write also holds
 		// no page locks, so it can invalidate other files without a deadlock.
 		out.Fh, out.OpenFlags = writeHandle, fuse.FOPEN_DIRECT_IO|fuse.FOPEN_KEEP_CACHE
+		if in.Flags&unix.O_DSYNC != 0 {
+			out.Fh = syncWriteHandle
+		}
 		f.writers.Add(1)
+		f.closed.Store(false)
 	case f.backing() != 0:
 		out.BackingID, out.OpenFlags = f.backing(), fuse.FOPEN_PASSTHROUGH|fuse.FOPEN_NOFLUSH
 	default:
-		out.Fh, out.OpenFlags = readHandle, fuse.FOPEN_KEEP_CACHE|fuse.FOPEN_NOFLUSH
-		f.readers.Add(1)
+		out.OpenFlags = fuse.FOPEN_KEEP_CACHE | fuse.FOPEN_NOFLUSH
 	}
 	return fuse.OK
 }
@@ -113,17 +116,14 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 		r.Reply(copy(r.Buffer(int(in.Size)), text[min(in.Offset, uint64(len(text))):]))
 		return
 	}
-	// Only a read that bypasses the kernel's cache names a lock owner.
-	fillsCache := in.ReadFlags&fuse.READ_LOCKOWNER == 0
-	if f.changing && fillsCache && !f.cached.Load() {
-		fs.coherent.watch(f)
-	}
-	source, off := f.source(), int64(in.Offset)
+	off := int64(in.Offset)
 	length := max(min(int64(in.Size), f.volume.Size()-off), 0)
+	// Only a read that bypasses the kernel's cache names a lock owner.
+	if f.changing && length > 0 && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
+		fs.coherent.filling(f, span{off, off + length})
+	}
+	source := f.source()
 	if length >= spliceBytes && r.Splice(source, off, length) {
-		if fillsCache && !f.changing {
-			f.dropBehind(off, length, r)
-		}
 		return
 	}
 	// A short reply would mean the end of the file, so it is all or an error.
@@ -135,67 +135,13 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 	r.Reply(int(length))
 }
 
-func (fs *fileSystem) ServeWrite(in *fuse.WriteIn, data []byte, r *channel.Request) {
-	f, off := fs.node(in.NodeId).(*rawFile), int64(in.Offset)
-	if off >= f.volume.Size() {
-		r.Status(fuse.Status(syscall.ENOSPC))
-		return
-	}
-	data = data[:min(int64(len(data)), f.volume.Size()-off)]
-	err := fs.change(f, off, int64(len(data)), in.WriteFlags&fuse.WRITE_CACHE != 0, r.Yield, func() error {
-		_, err := f.volume.WriteAt(data, off)
-		return err
-	})
-	if err != nil {
-		r.Status(fs.status(err))
-		return
-	}
-	r.Written(len(data))
-}
-
-func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	f, off, length := fs.node(in.NodeId).(*rawFile), int64(in.Offset), int64(in.Length)
-	switch {
-	case in.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) == 0:
-		return fuse.ENOTSUP // as on a block device, space cannot be set aside
-	case in.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 && length > f.volume.Size()-off:
-		return fuse.EINVAL
-	}
-	return fs.status(fs.change(f, off, length, false, func() {}, func() error { return f.volume.Discard(off, length) }))
-}
-
-// sync calls yield before it waits for the kernel.
-func (fs *fileSystem) sync(id uint64, yield func()) fuse.Status {
-	f, ok := fs.node(id).(*rawFile)
-	if !ok {
-		return fuse.OK
-	}
-	for _, done := range fs.coherent.underWay() {
-		yield()
-		fs.channel.Await(func() { <-done })
-	}
-	return fs.status(f.volume.Sync())
-}
-
-func (fs *fileSystem) ServeFsync(node uint64, r *channel.Request) { r.Status(fs.sync(node, r.Yield)) }
-
-// Flush commits on close, because umount does not wait for the daemon.
-func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	if in.Fh != writeHandle {
-		return fuse.OK
-	}
-	return fs.sync(in.NodeId, func() {})
-}
-
 // Release commits too, for a mapping or a loop device that outlived its close.
 // It must not wait for invalidations: it holds one of the places that read-ahead waits for.
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if f, isRaw := fs.node(in.NodeId).(*rawFile); !isRaw {
 		fs.handles.remove(in.Fh)
-	} else if in.Fh == readHandle {
-		f.readers.Add(-1)
-	} else if in.Fh == writeHandle {
+	} else if writes(in.Fh) {
 		f.writers.Add(-1)
-		fs.status(f.volume.Sync())
+		fs.status(f.commit())
 	}
 }

@@ -144,7 +144,7 @@ func TestMoreWritersThanWorkersStayCoherent(t *testing.T) {
 	group.Wait()
 }
 
-func TestSecondSignalEndsAMountUnderLoad(t *testing.T) {
+func TestCtrlCEndsAMountUnderLoad(t *testing.T) {
 	image, _ := partitionedImage(t)
 	m, daemon := mountAttached(t, "--rw", image)
 	defer keepReading(t, m.raw)()
@@ -157,8 +157,8 @@ func TestSecondSignalEndsAMountUnderLoad(t *testing.T) {
 	})
 	daemon.signal(t, unix.SIGTERM)
 	daemon.awaitLog(t, "busy")
-	daemon.signal(t, unix.SIGTERM)
-	daemon.wantCleanExit(t)
+	daemon.signal(t, unix.SIGINT)
+	daemon.wantFailure(t, "may be lost")
 	writer.Wait()
 	wantText(t, succeed(t, "check", image).stdout, "no faults")
 }

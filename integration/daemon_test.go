@@ -122,22 +122,25 @@ func TestSignalsUnmountCleanly(t *testing.T) {
 }
 
 func TestSignalToABusyMount(t *testing.T) {
-	for _, ending := range []string{"the user lets go", "a second signal"} {
+	for _, ending := range []string{"the user lets go", "Ctrl-C"} {
 		t.Run(ending, func(t *testing.T) {
 			image, content := smallDisk(t)
 			m, daemon := mountAttached(t, "--rw", image)
 			f := openUntilEnd(t, m.raw, os.O_RDWR)
 			daemon.signal(t, syscall.SIGTERM)
+			daemon.signal(t, syscall.SIGHUP) // as systemd ends a login
 			daemon.awaitLog(t, "busy")
+			daemon.signal(t, syscall.SIGTERM)
 			wantNoMounts(t, m.dir)
 			_, err := f.WriteAt([]byte("late"), 0)
 			noError(t, err)
-			if ending == "a second signal" {
+			if ending == "Ctrl-C" {
 				daemon.signal(t, syscall.SIGINT)
+				daemon.wantFailure(t, "may be lost")
 			} else {
 				noError(t, f.Close())
+				daemon.wantCleanExit(t)
 			}
-			daemon.wantCleanExit(t)
 			copy(content, "late")
 			testimg.WantSame(t, "the image", qemuReads(t, image), content)
 		})

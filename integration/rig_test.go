@@ -230,6 +230,14 @@ func (a *attached) wantCleanExit(t testing.TB) {
 	}
 }
 
+func (a *attached) wantFailure(t testing.TB, message string) {
+	t.Helper()
+	if _ = a.cmd.Wait(); a.cmd.ProcessState.ExitCode() != 1 {
+		t.Errorf("the daemon ended with %v, want exit status 1", a.cmd.ProcessState)
+	}
+	wantText(t, string(readFile(t, a.log)), message)
+}
+
 func (a *attached) kill(t testing.TB) {
 	t.Helper()
 	a.signal(t, syscall.SIGKILL)

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/diskfuse/diskfuse/fusefs"
 	"github.com/diskfuse/diskfuse/imgfmt"
@@ -25,6 +26,7 @@ type service struct {
 	dir        string
 	foreground bool
 	allowOther bool
+	mountFlags []string
 	cache      *imgfmt.Cache
 	// open fills disks. announce tells the caller of the raw files.
 	open     func() error
@@ -56,19 +58,25 @@ func (s *service) run() (err error) {
 	if s.made = append(s.made, made...); err != nil {
 		return err
 	}
-	claimed, err := daemon.Claim(s.dir)
+	claim, err := daemon.NewClaim(s.dir)
 	if err != nil {
 		return err
 	}
-	release = claimed
+	release = claim.Release
+	if s.writable() {
+		daemon.BecomeIOFlusher()
+	}
 	warn := func(err error) { // but not again of what a disk has warned of
 		if !slices.ContainsFunc(s.disks, func(d *imgfmt.Disk) bool { return slices.Contains(d.Warnings(), err.Error()) }) {
 			messages.warn(err)
 		}
 	}
-	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: warn, Cache: s.cache})
+	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: warn, Cache: s.cache, MountFlags: s.mountFlags})
 	if err != nil {
 		return err
+	}
+	if entry, mounted, _ := ourMount(s.dir); mounted {
+		claim.Take(entry.Device())
 	}
 	if err := s.ready(server, signals); err != nil {
 		return errors.Join(err, server.Close())
@@ -82,6 +90,8 @@ func (s *service) run() (err error) {
 		return s.stop(server, signals)
 	}
 }
+
+func (s *service) writable() bool { return slices.ContainsFunc(s.disks, (*imgfmt.Disk).Writable) }
 
 func (s *service) ready(server *fusefs.Server, signals chan os.Signal) error {
 	if len(signals) > 0 {
@@ -97,7 +107,8 @@ func (s *service) ready(server *fusefs.Server, signals chan os.Signal) error {
 }
 
 // stop unmounts. Whoever still uses the mount, such as a guest file system with
-// writes to make, is served until they let go or a second signal comes.
+// writes to make, is served until they let go. Only a further Ctrl-C cuts them
+// off: systemd ends a login with SIGTERM and SIGHUP together, and means only one.
 func (s *service) stop(server *fusefs.Server, signals chan os.Signal) error {
 	if s.browsed != "" {
 		if guest.Unmount(s.browsed) != nil {
@@ -113,13 +124,34 @@ func (s *service) stop(server *fusefs.Server, signals chan os.Signal) error {
 	if err := server.Detach(); err != nil {
 		messages.warn(err)
 	}
-	messages.warn(fmt.Errorf("%s: the mount is busy, so it is detached and ends when its last user lets go; signal again to end it now", s.dir))
-	select {
-	case <-server.Done():
-		return nil
-	case <-signals:
-		return server.Close()
+	for len(signals) > 0 { // these came with the first, and not in answer to the warning
+		<-signals
 	}
+	messages.warn(fmt.Errorf("%s: the mount is busy, so it is detached and ends when its last user lets go; Ctrl-C or SIGINT ends it now", s.dir))
+	go func() {
+		// A copy in another namespace does not end by itself when its files are closed.
+		for server.Unmount() != nil {
+			time.Sleep(time.Second)
+		}
+	}()
+	for {
+		select {
+		case <-server.Done():
+			return nil
+		case received := <-signals:
+			if received == os.Interrupt {
+				return errors.Join(s.cutOff(), server.Close())
+			}
+		}
+	}
+}
+
+// cutOff says what it costs to end a mount that is in use.
+func (s *service) cutOff() error {
+	if !s.writable() {
+		return fmt.Errorf("%s: ended while in use; whatever was reading from it now gets errors", s.dir)
+	}
+	return fmt.Errorf("%s: ended while in use; what a loop-mounted guest or a mapping had not yet written out may be lost, so run the guest's fsck", s.dir)
 }
 
 // makeMountPoint returns the folders that it had to make, outermost first.

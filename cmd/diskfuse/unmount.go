@@ -16,8 +16,11 @@ import (
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
-// closePatience is ample for a daemon whose writes have been synced.
-const closePatience = 30 * time.Second
+const (
+	// closePatience is ample for a daemon whose writes have been synced.
+	closePatience = 30 * time.Second
+	syncPause     = 50 * time.Millisecond
+)
 
 func unmountCommand() *cli.Command {
 	return &cli.Command{
@@ -38,11 +41,8 @@ func unmount(dir string) error {
 		}
 		return fmt.Errorf("%s: diskfuse has nothing mounted there; findmnt -t %s lists its mounts", dir, mountType)
 	}
-	stuck := daemon.IsStuck(entry.Dir)
-	if stuck {
-		if err := mounts.Abort(entry); err != nil {
-			return err
-		}
+	if err := mounts.AbortIfAbandoned(entry); err != nil {
+		return err
 	}
 	browsed := filepath.Base(entry.Dir) == guest.RawDir
 	if browsed {
@@ -52,7 +52,9 @@ func unmount(dir string) error {
 	}
 	var lost error
 	if slices.Contains(entry.Options, "rw") {
-		lost = syncMount(entry.Dir, stuck)
+		if lost, err = awaitSync(entry); err != nil {
+			return err
+		}
 	}
 	if top, still, _ := mounts.At(entry.Dir); still && top.ID == entry.ID { // an abort may have removed it
 		if err := mounts.Unmount(entry.Dir); errors.Is(err, mounts.ErrBusy) {
@@ -61,8 +63,11 @@ func unmount(dir string) error {
 			return err
 		}
 	}
-	if err := daemon.AwaitRelease(entry.Dir, closePatience); err != nil {
-		return err
+	if bound, still := mounts.Of(entry.Device()); still && bound.Type == entry.Type && bound.Source == entry.Source {
+		return errors.Join(lost, fmt.Errorf("%s: unmounted, but the daemon still has the images open; unmount %s too", dir, bound.Dir))
+	}
+	if !daemon.AwaitRelease(entry.Dir, entry.Device(), closePatience) {
+		return errors.Join(lost, fmt.Errorf("%s: unmounted, but the daemon still has the images open; it ends when they are no longer used elsewhere, as in a container", dir))
 	}
 	if browsed {
 		return os.Remove(entry.Dir)
@@ -80,19 +85,33 @@ func enclosingMount(path string) string {
 	return ""
 }
 
+// awaitSync is syncMount for a daemon that may be dying at this moment.
+func awaitSync(entry mounts.Entry) (lost, err error) {
+	synced := make(chan error, 1)
+	go func() { synced <- syncMount(entry) }()
+	for err == nil {
+		select {
+		case lost = <-synced:
+			return lost, nil
+		case <-time.After(syncPause):
+			err = mounts.AbortIfAbandoned(entry)
+		}
+	}
+	return nil, err
+}
+
 // syncMount asks the daemon whether all writes are safe, while it can still answer.
-func syncMount(dir string, aborted bool) error {
-	d, err := os.Open(dir)
-	if aborted || errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED) {
-		messages.warn(fmt.Errorf("%s: the daemon had died, so writes since the last sync may be lost; the image is valid without them", dir))
+func syncMount(entry mounts.Entry) error {
+	d, err := os.Open(entry.Dir)
+	if err == nil {
+		defer func() { _ = d.Close() }()
+		err = d.Sync()
 	}
-	if err != nil {
-		return nil // the daemon is dead, or another user's
+	switch _, mounted := mounts.Of(entry.Device()); { // an abort may have removed it
+	case !mounted || errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED):
+		messages.warn(fmt.Errorf("%s: the daemon had died, so writes since the last sync may be lost; the image is valid without them", entry.Dir))
+	case errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC):
+		return fmt.Errorf("%s: unmounted, but the latest writes could not be saved (%w); the image is valid without them", entry.Dir, errors.Unwrap(err))
 	}
-	defer func() { _ = d.Close() }()
-	err = d.Sync()
-	if errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC) {
-		return fmt.Errorf("%s: unmounted, but the latest writes could not be saved (%w); the image is valid without them", dir, errors.Unwrap(err))
-	}
-	return nil
+	return nil // another user's daemon cannot be asked
 }

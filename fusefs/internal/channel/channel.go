@@ -13,6 +13,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/diskfuse/diskfuse/fusefs/internal/notifier"
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
@@ -22,14 +23,12 @@ const (
 	MaxReadBytes  = 512 << 10
 	maxWriteBytes = 1 << 20
 
-	// maxBackground bounds the kernel's read-ahead and write-back requests.
+	// MaxBackground bounds the kernel's read-ahead and write-back requests.
 	// With more workers than that, some are always left for the rest.
-	maxBackground = 16
+	MaxBackground = 16
 	maxWorkers    = 24
 
 	readAheadKiB = 4096
-
-	ioctlBackingOpen = 0x4010e501
 )
 
 // Handler is a file system that serves READ, WRITE and FSYNC itself.
@@ -48,6 +47,13 @@ type Channel struct {
 	handler  Handler
 	protocol *fuse.ProtocolServer
 	report   func(error)
+	readOnly bool
+	pipes    pipePool
+	open     atomic.Int64 // files and folders that the kernel has not released
+
+	// notifier is set, for a writable mount, by the time that serving is closed.
+	notifier *notifier.Notifier
+	serving  chan struct{}
 
 	// turn passes the right to read the device to a worker that is waiting for it.
 	turn     chan struct{}
@@ -74,15 +80,15 @@ type Channel struct {
 // Mount mounts at dir. Requests wait until Serve. report receives what goes
 // wrong in the background.
 func Mount(dir string, handler Handler, opts MountOptions, report func(error)) (*Channel, error) {
-	c := &Channel{handler: handler, report: report, turn: make(chan struct{}), done: make(chan struct{})}
+	c := &Channel{handler: handler, report: report, readOnly: opts.ReadOnly, serving: make(chan struct{}), turn: make(chan struct{}), done: make(chan struct{})}
 	capabilities := uint64(fuse.CAP_DIRECT_IO_ALLOW_MMAP)
-	// Asynchronous writes share maxBackground with read-ahead. They could take
+	// Asynchronous writes share MaxBackground with read-ahead. They could take
 	// every place, and each wait in Invalidate for a read that finds none.
 	if opts.ReadOnly {
 		capabilities |= fuse.CAP_ASYNC_DIO
 	}
 	c.protocol = fuse.NewProtocolServer(handler, &fuse.MountOptions{
-		Name: Subtype, MaxWrite: maxWriteBytes, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
+		Name: Subtype, MaxWrite: maxWriteBytes, MaxBackground: MaxBackground, CongestionThreshold: MaxBackground,
 		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities: capabilities,
 		Logger:            log.New(io.Discard, "", 0), // it tells of each request that is not implemented
@@ -115,6 +121,11 @@ func (c *Channel) Serve(dir string) error {
 		c.running.Wait()
 		c.closing.Lock()
 		defer c.closing.Unlock()
+		c.ending.Store(true)
+		if c.notifier != nil {
+			c.notifier.Close()
+		}
+		c.pipes.close()
 		_, _ = unix.Close(c.fd), unix.Close(c.stop)
 		c.fd, c.stop = -1, -1
 		close(c.done)
@@ -132,10 +143,20 @@ func (c *Channel) Serve(dir string) error {
 		return err
 	}
 	c.device = uint64(st.Dev) //nolint:unconvert // Dev is narrower on some architectures
+	c.startNotifier()
 	// Only root may; the kernel's 128 KiB leaves too little in flight.
 	_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", unix.Major(c.device), unix.Minor(c.device)), fmt.Append(nil, readAheadKiB), 0)
 	disablePoll(dir)
 	return nil
+}
+
+func (c *Channel) startNotifier() {
+	c.closing.RLock()
+	defer c.closing.RUnlock()
+	if !c.readOnly && !c.ending.Load() {
+		c.notifier = notifier.Start(c.fd, c.device, c.report)
+	}
+	close(c.serving)
 }
 
 // disablePoll has the kernel learn now that poll is not supported. Go polls each
@@ -148,15 +169,18 @@ func disablePoll(dir string) {
 	}
 }
 
-// Serves reports whether an entry of the mount table is this channel's.
-func (c *Channel) Serves(e mounts.Entry) bool { return unix.Mkdev(e.Major, e.Minor) == c.device }
+// Device returns the number by which the mount table knows the file system.
+func (c *Channel) Device() uint64 { return c.device }
+
+// InUse reports whether any file or folder is open, through any mount of the file system.
+func (c *Channel) InUse() bool { return c.open.Load() > 0 }
 
 // Done is closed once the file system is gone and every request has ended.
 func (c *Channel) Done() <-chan struct{} { return c.done }
 
 // Abort ends the connection although the file system is in use, and waits for that.
 func (c *Channel) Abort() {
-	// A notification under way may be waiting, unkillably, for a READ to be served.
+	// A notification under way may be waiting for a READ to be served.
 	c.closing.Lock()
 	c.ending.Store(true)
 	_, _ = unix.Write(c.stop, []byte{1, 0, 0, 0, 0, 0, 0, 1})
@@ -167,45 +191,22 @@ func (c *Channel) Abort() {
 // bytesOf returns the memory of a structure of the protocol.
 func bytesOf[T any](v *T) []byte { return unsafe.Slice((*byte)(unsafe.Pointer(v)), unsafe.Sizeof(*v)) }
 
-// Invalidate drops a range of a file from the kernel's cache. It waits for the
-// reads and the write-back of that range, so a handler must Yield and Await it.
+// Invalidate drops a range of a writable mount's file from the kernel's cache. It
+// waits for the reads and the write-back of that range, so a handler that waits
+// for it must Yield and Await.
 func (c *Channel) Invalidate(node uint64, off, length int64) {
 	message := struct {
 		fuse.OutHeader
 		fuse.NotifyInvalInodeOut
 	}{fuse.OutHeader{Status: -fuse.NOTIFY_INVAL_INODE}, fuse.NotifyInvalInodeOut{Ino: node, Off: off, Length: length}}
 	message.OutHeader.Length = uint32(unsafe.Sizeof(message))
+	select {
+	case <-c.serving:
+	case <-c.done:
+	}
 	c.closing.RLock()
 	defer c.closing.RUnlock()
 	if !c.ending.Load() {
-		// It fails if the kernel has forgotten the node, or the whole mount.
-		_, _ = unix.Write(c.fd, bytesOf(&message))
+		c.notifier.Send(bytesOf(&message))
 	}
-}
-
-// Passthrough registers a host file for the kernel to read in place of asking
-// us, and returns its number. It needs privilege and Linux 6.9.
-func (c *Channel) Passthrough(fd int) (int32, error) {
-	// The kernel opens the file anew, without O_NOATIME. A private, read-only
-	// mount of just this file keeps its access time as it is.
-	tree, err := unix.OpenTree(fd, "", unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_EMPTY_PATH)
-	if err != nil {
-		return 0, err
-	}
-	defer func() { _ = unix.Close(tree) }()
-	attr := unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NOATIME, Attr_clr: unix.MOUNT_ATTR__ATIME}
-	if err := unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH, &attr); err != nil {
-		return 0, err
-	}
-	quiet, err := unix.Open(fmt.Sprintf("/proc/self/fd/%d", tree), unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return 0, err
-	}
-	defer func() { _ = unix.Close(quiet) }()
-	backing := fuse.BackingMap{Fd: int32(quiet)}
-	id, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(c.fd), ioctlBackingOpen, uintptr(unsafe.Pointer(&backing)))
-	if errno != 0 {
-		return 0, errno
-	}
-	return int32(id), nil
 }

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -29,6 +30,8 @@ type MountOptions struct {
 	Source     string // shown in the mount table
 	ReadOnly   bool
 	AllowOther bool
+	// Flags holds names that [mounts.Flags] knows, and default_permissions.
+	Flags []string
 }
 
 // attach mounts at dir and returns the FUSE device. It needs fusermount only
@@ -36,17 +39,21 @@ type MountOptions struct {
 func attach(dir string, opts MountOptions) (int, error) {
 	options := []string{fmt.Sprintf("max_read=%d", MaxReadBytes)}
 	if opts.AllowOther {
-		options = append(options, "allow_other", "default_permissions")
+		options = append(options, "allow_other")
 	}
-	fd, err := unix.Open("/dev/fuse", unix.O_RDWR|unix.O_CLOEXEC, 0)
+	if opts.AllowOther || slices.Contains(opts.Flags, mounts.DefaultPermissions) {
+		options = append(options, mounts.DefaultPermissions)
+	}
+	names := slices.DeleteFunc(slices.Clone(opts.Flags), func(name string) bool { return name == mounts.DefaultPermissions })
+	flags, err := mounts.Flags(opts.ReadOnly, names)
+	if err != nil {
+		return -1, err
+	}
+	fd, err := unix.Open(mounts.FUSEDevice, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) {
 		return -1, fmt.Errorf("/dev/fuse: %w; load the module with modprobe fuse, or give the container that device", err)
 	}
 	if err == nil {
-		flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV)
-		if opts.ReadOnly {
-			flags |= unix.MS_RDONLY
-		}
 		data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,%s", fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), strings.Join(options, ","))
 		if err = unix.Mount(opts.Source, dir, "fuse."+Subtype, flags, data); err == nil {
 			return fd, nil
@@ -56,7 +63,7 @@ func attach(dir string, opts MountOptions) (int, error) {
 	if !errors.Is(err, os.ErrPermission) {
 		return -1, err
 	}
-	if opts.ReadOnly {
+	if options = append(options, names...); opts.ReadOnly {
 		options = append(options, "ro")
 	}
 	source := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(opts.Source)

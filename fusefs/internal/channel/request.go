@@ -41,14 +41,11 @@ func newRequest(c *Channel) (*Request, error) {
 	_ = unix.Madvise(memory, unix.MADV_NOHUGEPAGE)
 	// Placed so that a WRITE's data starts on a page.
 	r := &Request{channel: c, memory: memory, inBuffer: memory[pageBytes-unsafe.Sizeof(fuse.WriteIn{}) : inBytes], out: memory[inBytes:]}
-	r.pipe.fill = r.pipe.add
+	r.pipe.pool, r.pipe.fill = &c.pipes, r.pipe.add
 	return r, nil
 }
 
-func (r *Request) free() {
-	r.pipe.close()
-	_ = unix.Munmap(r.memory)
-}
+func (r *Request) free() { _ = unix.Munmap(r.memory) }
 
 // Buffer returns room for a READ's data, which is valid until the handler returns.
 func (r *Request) Buffer(size int) []byte { return r.out[pageBytes:][:size] }

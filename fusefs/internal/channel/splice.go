@@ -7,8 +7,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const pipeBytes = 1 << 20
-
 // zeros is never written, so its pages may be lent to a pipe.
 var zeros [MaxReadBytes]byte
 
@@ -21,62 +19,54 @@ type Lender interface {
 // process. If it returns false, the request is still to be answered.
 func (r *Request) Splice(from Lender, off, length int64) bool {
 	p := &r.pipe
-	if p.unavailable {
-		return false
-	}
+	defer p.close()
 	p.header, p.loaded = r.header(fuse.OK, int(length)), 0
 	total := int64(outHeaderBytes) + length
 	err := from.Borrow(off, length, p.fill)
+	if !p.borrowed {
+		return false
+	}
 	if err == nil && p.loaded == total {
-		_, err = unix.Splice(p.ends[0], nil, r.channel.fd, nil, int(total), 0)
+		_, err = unix.Splice(p.ends.read, nil, r.channel.fd, nil, int(total), 0)
 		r.replied = err == nil
 	}
-	if p.loaded > 0 && !r.replied {
-		p.drain(r.Buffer(pipeBytes))
+	if r.replied || p.drain(r.Buffer(pipeBytes)) {
+		p.pool.put(p.ends)
+		p.borrowed = false
 	}
 	return r.replied
 }
 
 // pipe gathers one reply.
 type pipe struct {
-	ends        []int // to read and to write; nil until it is first needed
-	unavailable bool
-	header      []byte
-	loaded      int64
+	pool     *pipePool
+	ends     pipeEnds
+	borrowed bool
+	header   []byte
+	loaded   int64
 	// fill is add, bound once so that a read does not allocate.
 	fill func(fd int, off, length int64) error
 }
 
-func (p *pipe) open() error {
-	ends := make([]int, 2)
-	err := unix.Pipe2(ends, unix.O_CLOEXEC|unix.O_NONBLOCK)
-	if err == nil {
-		p.ends = ends
-		if _, err = unix.FcntlInt(uintptr(ends[0]), unix.F_SETPIPE_SZ, pipeBytes); err != nil {
-			p.close()
-		}
-	}
-	p.unavailable = err != nil
-	return err
-}
-
+// close discards a pipe that may still hold a part of a reply.
 func (p *pipe) close() {
-	for _, fd := range p.ends {
-		_ = unix.Close(fd)
+	if p.borrowed {
+		p.ends.close()
+		p.borrowed = false
 	}
-	p.ends = nil
 }
 
 // add appends a range. It fails if the reply has more fragments than the pipe
 // has slots, or if the file ends early.
-func (p *pipe) add(fd int, off, length int64) error {
-	if p.ends == nil {
-		if err := p.open(); err != nil {
+func (p *pipe) add(fd int, off, length int64) (err error) {
+	if !p.borrowed {
+		if p.ends, err = p.pool.get(); err != nil {
 			return err
 		}
+		p.borrowed = true
 	}
 	if p.loaded == 0 {
-		if _, err := unix.Write(p.ends[1], p.header); err != nil {
+		if _, err := unix.Write(p.ends.write, p.header); err != nil {
 			return err
 		}
 		p.loaded = int64(len(p.header))
@@ -96,23 +86,20 @@ func (p *pipe) add(fd int, off, length int64) error {
 
 func (p *pipe) move(fd int, off, length int64) (int64, error) {
 	if fd >= 0 {
-		n, err := unix.Splice(fd, &off, p.ends[1], nil, int(length), unix.SPLICE_F_NONBLOCK)
+		n, err := unix.Splice(fd, &off, p.ends.write, nil, int(length), unix.SPLICE_F_NONBLOCK)
 		return int64(n), err //nolint:unconvert // n is an int on some architectures
 	}
 	vector := [1]unix.Iovec{{Base: &zeros[0]}}
 	vector[0].SetLen(int(min(length, MaxReadBytes)))
-	n, err := unix.Vmsplice(p.ends[1], vector[:], unix.SPLICE_F_NONBLOCK)
+	n, err := unix.Vmsplice(p.ends.write, vector[:], unix.SPLICE_F_NONBLOCK)
 	return int64(n), err
 }
 
-// drain empties the pipe, so that no byte of one reply can end up in another.
-func (p *pipe) drain(scratch []byte) {
+// drain reports whether it could empty the pipe, so that no byte of one reply can end up in another.
+func (p *pipe) drain(scratch []byte) bool {
 	for {
-		if _, err := unix.Read(p.ends[0], scratch); err == unix.EAGAIN {
-			return
-		} else if err != nil {
-			p.close()
-			return
+		if _, err := unix.Read(p.ends.read, scratch); err != nil {
+			return err == unix.EAGAIN
 		}
 	}
 }

@@ -11,10 +11,14 @@ import (
 )
 
 const (
-	opRead      = 15
-	opWrite     = 16
-	opFsync     = 20
-	opInterrupt = 36
+	opOpen       = 14
+	opRead       = 15
+	opWrite      = 16
+	opRelease    = 18
+	opFsync      = 20
+	opOpenDir    = 27
+	opReleaseDir = 29
+	opInterrupt  = 36
 
 	pageBytes = 4096
 
@@ -159,7 +163,7 @@ func (r *Request) serve() {
 	case opFsync:
 		c.handler.ServeFsync(header.NodeId, r)
 	default:
-		r.dispatch()
+		r.dispatch(header.Opcode)
 	}
 	if small && time.Since(start) > slow {
 		c.wary.Store(waryRequests)
@@ -169,13 +173,22 @@ func (r *Request) serve() {
 }
 
 // dispatch has go-fuse serve the request.
-func (r *Request) dispatch() {
+func (r *Request) dispatch(opcode uint32) {
 	out := r.out[pageBytes:]
 	n, status := r.channel.protocol.HandleRequest([][]byte{r.in}, [][]byte{out})
+	reply := (*fuse.OutHeader)(unsafe.Pointer(&out[0]))
+	switch opcode {
+	case opOpen, opOpenDir:
+		if status.Ok() && reply.Status == 0 {
+			r.channel.open.Add(1)
+		}
+	case opRelease, opReleaseDir:
+		r.channel.open.Add(-1)
+	}
 	switch {
 	case !status.Ok():
 		r.Status(status)
 	case n > 0:
-		r.send(out[:min(n, int((*fuse.OutHeader)(unsafe.Pointer(&out[0])).Length))])
+		r.send(out[:min(n, int(reply.Length))])
 	}
 }

@@ -3,40 +3,86 @@ package daemon
 import (
 	"fmt"
 	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// A daemon locks this byte of the folder under its mount until its images are
-// closed. That needs no state on disk, and ends with the process.
-const claimByte = 0x64667573
+// stopAfter is ample for a daemon to notice by itself that its mount has gone.
+const stopAfter = 100 * time.Millisecond
 
-// Claim marks dir, before anything is mounted on it, until release.
-func Claim(dir string) (release func(), err error) {
-	d, err := os.Open(dir)
+// Claim is a daemon's lock on the folder under its mount, which it keeps until
+// its images are closed. That needs no state on disk, and ends with the process.
+// The locked byte is the mount's device number, since daemons in other
+// namespaces may use the same folder.
+type Claim struct{ folder *os.File }
+
+// NewClaim opens dir, before anything is mounted on it.
+func NewClaim(dir string) (*Claim, error) {
+	folder, err := os.Open(dir)
 	if err != nil {
 		return nil, err
 	}
-	// Where folders cannot be locked, nobody can wait, and nothing else is lost.
-	_ = unix.FcntlFlock(d.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: claimByte, Len: 1})
-	return func() { _ = d.Close() }, nil
+	return &Claim{folder}, nil
 }
 
-// AwaitRelease waits until no daemon claims dir, from which a mount has just gone.
-func AwaitRelease(dir string, patience time.Duration) error {
-	d, err := os.Open(dir)
+// Take claims the folder for the mount with a device number. The process must
+// not close another descriptor of the folder, which would drop the lock.
+func (c *Claim) Take(mount uint64) {
+	// Where folders cannot be locked, nobody can wait, and nothing else is lost.
+	_ = unix.FcntlFlock(c.folder.Fd(), unix.F_SETLK, claimLock(mount, unix.F_RDLCK))
+}
+
+// Release ends the claim.
+func (c *Claim) Release() { _ = c.folder.Close() }
+
+func claimLock(mount uint64, kind int16) *unix.Flock_t {
+	return &unix.Flock_t{Type: kind, Start: int64(mount), Len: 1}
+}
+
+// AwaitRelease waits for the daemon of a mount that has just gone from dir. One
+// that lingers, because another namespace has a copy of the mount, is asked to
+// stop, which it does once no file is open. AwaitRelease reports whether it ended.
+func AwaitRelease(dir string, mount uint64, patience time.Duration) bool {
+	folder, err := os.Open(dir)
 	if err != nil {
-		return nil // then there is no way to tell
+		return true // there is no way to tell
 	}
-	defer func() { _ = d.Close() }()
-	deadline := time.Now().Add(patience)
-	for pause := 200 * time.Microsecond; time.Now().Before(deadline); pause = min(2*pause, 20*time.Millisecond) {
-		probe := unix.Flock_t{Type: unix.F_WRLCK, Start: claimByte, Len: 1}
-		if unix.FcntlFlock(d.Fd(), unix.F_OFD_GETLK, &probe) != nil || probe.Type == unix.F_UNLCK {
-			return nil
+	defer func() { _ = folder.Close() }()
+	start, asked := time.Now(), false
+	var daemon int32
+	for pause := 200 * time.Microsecond; time.Since(start) < patience; pause = min(2*pause, 20*time.Millisecond) {
+		probe := claimLock(mount, unix.F_WRLCK)
+		// A new mount may get the same number, and then another process has the lock.
+		if unix.FcntlFlock(folder.Fd(), unix.F_GETLK, probe) != nil || probe.Type == unix.F_UNLCK || daemon != 0 && probe.Pid != daemon {
+			return true
+		}
+		if daemon = probe.Pid; !asked && time.Since(start) > stopAfter {
+			asked = true
+			askToStop(int(daemon), folder)
 		}
 		time.Sleep(pause)
 	}
-	return fmt.Errorf("%s: unmounted, but the daemon still has the images open; the mount is in use elsewhere, as a bind mount or in a container", dir)
+	return false
+}
+
+// askToStop signals a process only if it has the folder open: a lock can outlive
+// the process that it names, and names none from another PID namespace.
+func askToStop(pid int, folder *os.File) {
+	process, err := os.FindProcess(pid)
+	if err != nil {
+		return
+	}
+	defer func() { _ = process.Release() }()
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	claimed, err := folder.Stat()
+	if err == nil && slices.ContainsFunc(descriptors, func(path string) bool {
+		open, err := os.Stat(path)
+		return err == nil && os.SameFile(open, claimed)
+	}) {
+		_ = process.Signal(syscall.SIGTERM)
+	}
 }

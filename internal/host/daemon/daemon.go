@@ -99,8 +99,8 @@ func Signals() chan os.Signal {
 
 func (c *Child) forward(signals chan os.Signal) (stop func()) {
 	go func() {
-		for range signals {
-			_ = c.cmd.Process.Signal(syscall.SIGTERM)
+		for received := range signals {
+			_ = c.cmd.Process.Signal(received)
 		}
 	}()
 	return func() {

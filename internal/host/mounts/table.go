@@ -24,6 +24,18 @@ type Entry struct {
 	Options []string
 }
 
+// Device returns the number that all mounts of the entry's file system share.
+func (e Entry) Device() uint64 { return unix.Mkdev(e.Major, e.Minor) }
+
+// Of returns a mount, among those that this process can see, of the file system with a device number.
+func Of(device uint64) (Entry, bool) {
+	entries, _ := List()
+	if i := slices.IndexFunc(entries, func(e Entry) bool { return e.Device() == device }); i >= 0 {
+		return entries[i], true
+	}
+	return Entry{}, false
+}
+
 // List returns the mounts that this process can see.
 func List() ([]Entry, error) {
 	infos, err := mountinfo.GetMounts(nil)

@@ -98,15 +98,3 @@ func fusermount(dir string, lazy bool) error {
 	}
 	return fmt.Errorf("%s; only root and the user who mounted it may unmount it", message)
 }
-
-// Abort fails every request to a FUSE mount, now and later. As root, it also
-// removes the mount unless that is busy.
-func Abort(e Entry) error {
-	if os.WriteFile(fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", e.Major<<20|e.Minor), []byte("1"), 0) == nil {
-		return nil
-	}
-	if err := unix.Unmount(e.Dir, unix.UMOUNT_NOFOLLOW|unix.MNT_FORCE); err != nil && !errors.Is(err, unix.EBUSY) {
-		return fmt.Errorf("%s: cannot abort the mount (%w); run umount -f on it as root", e.Dir, err)
-	}
-	return nil
-}
