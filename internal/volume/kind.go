@@ -88,6 +88,10 @@ type Spec struct {
 	Partition *Partition
 	Logical   *LogicalName
 	Details   []Detail
+	// Past says that it is an earlier state of another volume, as a snapshot is.
+	Past bool
+	// Devices are other paths by which a guest may know it, such as /dev/md0.
+	Devices []string
 	// What names the volume in the warning that it is left out. The default is
 	// made of the kind's title and the volume's name.
 	What string

@@ -106,7 +106,7 @@ func (s *Scan) add(spec Spec, fault error) *Volume {
 	v := &Volume{
 		View: rangemap.NewView(spec.Map, spec.Size), Kind: s.kind, SectorSize: defaultSectorBytes, Fault: fault,
 		UUID: spec.UUID, Partition: spec.Partition, Logical: spec.Logical, Details: spec.Details, ReadOnly: spec.ReadOnly,
-		mapper: spec.Map, computed: !direct, unwritable: spec.ReadOnly || !direct,
+		Past: spec.Past, Devices: spec.Devices, mapper: spec.Map, computed: !direct, unwritable: spec.ReadOnly || !direct,
 	}
 	for _, below := range spec.On {
 		v.lieOn(below)
@@ -141,7 +141,7 @@ func (v *Volume) lieOn(below *Volume) {
 	}
 	v.On = append(v.On, below)
 	v.depth, v.routes = max(v.depth, below.depth+1), v.routes+below.routes
-	v.SectorSize = max(v.SectorSize, below.SectorSize)
+	v.SectorSize, v.Past = max(v.SectorSize, below.SectorSize), v.Past || below.Past
 	v.computed, v.unwritable = v.computed || below.computed, v.unwritable || below.unwritable
 	for _, whole := range below.wholes {
 		if !slices.Contains(v.wholes, whole) {

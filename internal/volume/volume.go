@@ -48,6 +48,9 @@ type Volume struct {
 	Partition *Partition   // nil unless it is one
 	Logical   *LogicalName // nil unless it is a logical volume
 	Details   []Detail
+	// Past and Devices are as in [Spec]. What lies on a past volume is past too.
+	Past    bool
+	Devices []string
 	// ReadOnly says that the volume's own metadata forbids writes.
 	ReadOnly bool
 
