@@ -30,7 +30,6 @@ type fileSystem struct {
 	fuse.RawFileSystem // ENOSYS for the rest
 	channel            *channel.Channel
 	disks              []*imgfmt.Disk
-	names              []string
 	warn               func(error)
 	scanOptions        volume.Options
 	owner              fuse.Owner
@@ -52,10 +51,9 @@ func newFileSystem(disks []*imgfmt.Disk, scanOptions volume.Options, warn func(e
 	fs.nodes.Store(&[]node{nil})
 	var entries []entry
 	register(fs, &folder{fixed: true, list: func() []entry { return entries }}, time.Now())
-	set, names := fs.newDiskSet(disks...), volume.Names{}
-	for i, d := range disks {
-		fs.names = append(fs.names, names.Claim(d.Name()))
-		entries = append(entries, set.diskEntries(i, fs.names[i], true)...)
+	set := fs.newDiskSet(disks...)
+	for i, name := range diskNames(disks) {
+		entries = append(entries, set.diskEntries(i, name, true)...)
 	}
 	set.layout(0) // so that a broken table is reported while someone is watching
 	return fs

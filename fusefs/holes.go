@@ -7,6 +7,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
 // countPatience is how long a stat waits for the count of a file's blocks.
@@ -28,7 +30,7 @@ func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.Lseek
 	case in.Whence == unix.SEEK_HOLE:
 		off = size
 	case isRaw:
-		if off = f.nextData(off); off == size {
+		if off = rangemap.NextData(f.source(), off); off == size {
 			return fuse.Status(syscall.ENXIO)
 		}
 	}
@@ -36,19 +38,12 @@ func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.Lseek
 	return fuse.OK
 }
 
-func (f *rawFile) nextData(off int64) int64 {
-	for start := range f.source().DataRanges(off, f.volume.Size()) {
-		return start
-	}
-	return f.volume.Size()
-}
-
 // nextHole remembers its answer, as some programs ask again for each block they copy.
 func (f *rawFile) nextHole(off int64) int64 {
 	if run := f.dataRun.Load(); run != nil && run[0] <= off && off < run[1] {
 		return run[1]
 	}
-	end := f.source().DataEnd(off)
+	end := rangemap.NextHole(f.source(), off)
 	if !f.changing {
 		f.dataRun.Store(&[2]int64{off, end})
 	}

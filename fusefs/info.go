@@ -16,6 +16,10 @@ type infoFile struct {
 	content  []byte
 	scan     *volume.Layout // that content describes; a write brings a new one
 	warnings int
+
+	once     sync.Once
+	first    []byte
+	firstErr error
 }
 
 func (f *infoFile) text() (_ []byte, err error) {
@@ -27,4 +31,10 @@ func (f *infoFile) text() (_ []byte, err error) {
 		}
 	}
 	return f.content, err
+}
+
+// firstText returns the same text each time, for a mount whose files never change.
+func (f *infoFile) firstText() ([]byte, error) {
+	f.once.Do(func() { f.first, f.firstErr = f.text() })
+	return f.first, f.firstErr
 }

@@ -1,6 +1,7 @@
-// Package fusefs shows disks as raw files through FUSE. It knows no format.
+// Package fusefs shows disks through FUSE: [Mount] as raw files, and [Browse] as
+// the guest's files. It knows no format.
 //
-// Each disk is NAME.raw, with a folder beside it:
+// In a Mount each disk is NAME.raw, with a folder beside it:
 //
 //	web-000002.raw            the whole disk
 //	web-000002/
@@ -18,6 +19,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -75,6 +77,28 @@ type Server struct {
 // for the kernel in its place. That process never reaches the main function, but
 // packages that do not import this one may be initialized in it.
 func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
+	s, err := newServer(dir, dir, disks)
+	if err != nil {
+		return nil, err
+	}
+	scanOptions := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(opts.Keys), Shadows: true}
+	fs := newFileSystem(disks, scanOptions, onceEach(opts.Warn))
+	mount := channel.MountOptions{
+		Source: disks[0].Layers()[0].Path, ReadOnly: !slices.ContainsFunc(disks, (*imgfmt.Disk).Writable),
+		AllowOther: opts.AllowOther, Flags: opts.MountFlags,
+	}
+	if s.channel, err = channel.Mount(s.dir, fs, mount, fs.warn); err == nil {
+		fs.channel = s.channel
+		err = s.channel.Serve(s.dir)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: cannot mount: %w", dir, err)
+	}
+	return s, nil
+}
+
+// newServer returns a server for dir that has yet to mount, whose raw files are in rawDir.
+func newServer(dir, rawDir string, disks []*imgfmt.Disk) (*Server, error) {
 	if len(disks) == 0 {
 		return nil, errors.New("fusefs: no disk to mount")
 	}
@@ -82,9 +106,7 @@ func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	readOnly := true
 	for _, d := range disks {
-		readOnly = readOnly && !d.Writable()
 		for _, l := range d.Layers() {
 			for _, f := range l.Files {
 				if strings.HasPrefix(f.Path, strings.TrimSuffix(resolved, "/")+"/") {
@@ -93,21 +115,20 @@ func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 			}
 		}
 	}
-	scanOptions := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(opts.Keys), Shadows: true}
-	fs := newFileSystem(disks, scanOptions, onceEach(opts.Warn))
 	s := &Server{dir: resolved}
-	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: readOnly, AllowOther: opts.AllowOther, Flags: opts.MountFlags}
-	if s.channel, err = channel.Mount(resolved, fs, mount, fs.warn); err == nil {
-		fs.channel = s.channel
-		err = s.channel.Serve(resolved)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: cannot mount: %w", dir, err)
-	}
-	for _, name := range fs.names {
-		s.paths = append(s.paths, filepath.Join(dir, name+rawSuffix))
+	for _, name := range diskNames(disks) {
+		s.paths = append(s.paths, filepath.Join(rawDir, name+rawSuffix))
 	}
 	return s, nil
+}
+
+// diskNames returns what each disk is called in a mount.
+func diskNames(disks []*imgfmt.Disk) (names []string) {
+	claimed := volume.Names{}
+	for _, d := range disks {
+		names = append(names, claimed.Claim(d.Name()))
+	}
+	return names
 }
 
 // onceEach passes on each message once.

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
@@ -122,17 +123,25 @@ func (fs *fileSystem) ServeRead(in *fuse.ReadIn, r *channel.Request) {
 	if f.changing && length > 0 && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
 		fs.coherent.filling(f, span{off, off + length})
 	}
-	source := f.source()
-	if length >= spliceBytes && r.Splice(source, off, length) {
-		return
-	}
-	// A short reply would mean the end of the file, so it is all or an error.
-	if _, err := source.ReadAt(r.Buffer(int(length)), off); err != nil {
+	if err := serveRange(f.source(), in, r); err != nil {
 		fs.warn(err)
 		r.Status(fuse.EIO)
-		return
+	}
+}
+
+// serveRange answers a READ from source, unless it returns an error.
+func serveRange(source rangemap.Source, in *fuse.ReadIn, r *channel.Request) error {
+	off := int64(in.Offset)
+	length := max(min(int64(in.Size), source.Size()-off), 0)
+	if length >= spliceBytes && r.Splice(source, off, length) {
+		return nil
+	}
+	// A short reply would mean the end of the file, so it is all or an error.
+	if err := rangemap.ReadFull(source, r.Buffer(int(length)), off); err != nil {
+		return err
 	}
 	r.Reply(int(length))
+	return nil
 }
 
 // Release commits too, for a mapping or a loop device that outlived its close.

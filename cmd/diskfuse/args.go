@@ -48,7 +48,7 @@ func flagsFirst(app *cli.App, args []string) []string {
 func checkArguments(c *cli.Context) error {
 	wanted := c.Command.ArgsUsage
 	count := len(strings.Fields(wanted))
-	if c.NArg() < count || c.NArg() > count && !strings.Contains(wanted, "...") || slices.Contains(c.Args().Slice(), "") {
+	if c.NArg() < count-strings.Count(wanted, "[") || c.NArg() > count && !strings.Contains(wanted, "...") || slices.Contains(c.Args().Slice(), "") {
 		return misuse(c, "%s takes %s", c.Command.Name, wanted)
 	}
 	return nil

@@ -1,165 +1,165 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/guest"
+	"github.com/diskfuse/diskfuse/fusefs"
+	"github.com/diskfuse/diskfuse/guest"
+	"github.com/diskfuse/diskfuse/internal/filesystem"
+	"github.com/diskfuse/diskfuse/internal/guesttree"
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
-	"github.com/diskfuse/diskfuse/internal/host/mounts"
-	"github.com/diskfuse/diskfuse/internal/printable"
+	"github.com/diskfuse/diskfuse/internal/host/kernelfs"
 	"github.com/diskfuse/diskfuse/internal/report"
 )
 
 func browseCommand() *cli.Command {
 	return &cli.Command{
-		Name: "browse", ArgsUsage: "IMAGE DIR", Usage: "mount the guest's file systems, read-only",
-		Description: "Each goes on DIR/partN, DIR/VG-LV, or DIR/disk where there is no partition table, with nosuid,\n" +
-			"nodev and noexec, and with no journal replayed. Root gets the kernel's drivers where there are\n" +
-			"any; otherwise fuse2fs, ntfs-3g, exfat-fuse or a built-in FAT reader is used.",
-		Flags: withOpenFlags(append([]cli.Flag{
-			boolFlag("userspace", "use no kernel driver, which is safer with a hostile guest file system"),
+		Name: "browse", ArgsUsage: "IMAGE... DIR", Usage: "mount the guest's files, read-only",
+		Description: "Each volume is a folder: DIR/part1, DIR/VG-LV, or DIR/disk where there is no partition table.\n" +
+			"Journals are replayed in memory, and no link leads out of DIR. For root, the kernel mounts\n" +
+			"the file systems that diskfuse does not read.",
+		Flags: withGuestFlags(append([]cli.Flag{
+			jsonFlag(),
+			boolFlag("root", "make DIR the guest's own tree, put together from its fstab"),
+			boolFlag("raw-links", "leave symbolic links as stored, so that they may lead to this machine's files"),
+			boolFlag("kernel", "use the kernel's drivers for every volume; needs root"),
+			boolFlag("userspace", "use no kernel driver, even for what diskfuse does not read"),
+			&cli.BoolFlag{Name: "rw", Hidden: true},
 		}, daemonFlags()...)...),
 		Action: runBrowse,
 	}
 }
 
-// runBrowse serves the raw files from a child, and mounts the guests itself: a
-// daemon that waited on its own mount could not be killed.
-func runBrowse(c *cli.Context) (err error) {
+func runBrowse(c *cli.Context) error {
 	opts, err := openOptions(c)
-	if err != nil {
+	switch {
+	case err != nil:
 		return err
+	case c.Bool("rw"):
+		return misuse(c, "browse is read-only; to change a guest's files, use diskfuse mount with --rw or --overlay and mount the volume's raw file, as the recipe \"Edit a file in a guest\" shows")
+	case c.Bool("kernel") && (c.Bool("userspace") || c.Bool("root")):
+		return misuse(c, "--kernel cannot go with --userspace or --root")
+	case c.Bool("kernel") && os.Geteuid() != 0:
+		return errors.New("only root may use the kernel's drivers; leave out --kernel")
+	case !c.Bool("foreground") && !daemon.IsChild():
+		return daemon.Start()
 	}
-	dir := c.Args().Get(1)
-	if daemon.IsChild() {
-		return serveForBrowse(c, dir, opts)
-	}
-	// A kernel driver shows the guest's files to whomever their modes allow.
-	mode := os.FileMode(0o700)
-	if c.Bool("allow-other") {
-		mode = 0o755
-	}
-	signals := daemon.Signals()
-	made, err := makeMountPoint(dir, mode)
-	defer func() { removeAll(made) }()
-	if err != nil {
-		return err
-	}
-	child, err := daemon.Start()
-	if err != nil {
-		return err
-	}
-	if err = mountGuests(c, dir); err == nil && len(signals) > 0 && !c.Bool("foreground") {
-		err = errInterrupted
-	}
-	if err != nil {
-		return errors.Join(err, unmount(dir))
-	}
-	if made = nil; !c.Bool("foreground") {
-		return nil
-	}
-	return child.Wait(signals)
-}
-
-func serveForBrowse(c *cli.Context, dir string, opts imgfmt.Options) error {
-	resolved, err := mounts.Resolve(dir)
-	if err != nil {
-		return err
-	}
-	s := &service{dir: filepath.Join(dir, guest.RawDir), browsed: resolved, foreground: c.Bool("foreground"), allowOther: c.Bool("allow-other")}
-	s.announce = func([]string) error { return nil }
+	images, dir := c.Args().Slice()[:c.NArg()-1], c.Args().Get(c.NArg()-1)
+	b := &browser{Context: c, dir: dir}
+	s := &service{dir: dir, foreground: c.Bool("foreground"), mount: b.mount, announce: b.announce}
 	s.open = func() error {
-		d, err := imgfmt.Open(c.Args().First(), opts)
-		if err == nil {
-			s.disks = append(s.disks, d)
+		if err := s.openImages(images, opts); err != nil {
+			return err
 		}
-		return err
+		b.machine = guesttree.Open(s.disks, guestOptions(c, opts))
+		return b.plan()
 	}
 	return s.run()
 }
 
-// guestVolume is a volume with what the table shows of it.
-type guestVolume struct {
-	guest.Volume
-	size  int64
-	holds *report.FileSystem
+// browser is what browse adds to a daemon's life.
+type browser struct {
+	*cli.Context
+	dir     string
+	machine *guesttree.Machine
+	table   *report.Guest
+	// lent holds the volumes that the kernel is to mount.
+	lent []loan
 }
 
-// guestVolumes lists what may hold a file system in the one disk mounted at raw.
-func guestVolumes(raw string) (volumes []guestVolume, err error) {
-	entries, err := os.ReadDir(raw)
-	if err != nil || len(entries) == 0 {
-		return nil, fmt.Errorf("%s: the daemon serves no disk: %w", raw, err)
-	}
-	folder := filepath.Join(raw, entries[0].Name()) // NAME sorts before NAME.raw
-	text, err := os.ReadFile(filepath.Join(folder, "info.json"))
-	if err != nil {
-		return nil, err
-	}
-	var info report.Info
-	if err := json.Unmarshal(text, &info); err != nil {
-		return nil, err
-	}
-	sectorSize := int(info.Layers[0].SectorSize)
-	if info.PartitionTable != nil {
-		sectorSize = info.PartitionTable.SectorSize
-	}
-	add := func(name, file string, size int64, holds *report.FileSystem) {
-		v := guestVolume{guest.Volume{Name: name, File: file + ".raw", SectorSize: sectorSize}, size, holds}
-		if holds != nil {
-			v.FSType = holds.Type
-		}
-		volumes = append(volumes, v)
-	}
-	if len(info.Partitions) == 0 {
-		add("disk", folder, info.Size, info.FileSystem)
-	}
-	for _, p := range info.Partitions {
-		name := fmt.Sprintf("part%d", p.Number)
-		add(name, filepath.Join(folder, name), p.Size, p.FileSystem)
-	}
-	for _, v := range info.LogicalVolumes {
-		add(v.Name, filepath.Join(folder, "lvm", v.Name), v.Size, v.FileSystem)
-	}
-	return volumes, nil
+type loan struct {
+	*guesttree.Volume
+	settle func(mounted bool)
 }
 
-func mountGuests(c *cli.Context, dir string) error {
-	resolved, err := mounts.Resolve(dir)
-	if err != nil {
+// plan opens the volumes, and sets aside those for the kernel.
+func (b *browser) plan() error {
+	b.table = report.DescribeGuest(b.machine)
+	if b.Bool("root") {
+		_, err := b.machine.Root()
 		return err
 	}
-	found, err := guestVolumes(filepath.Join(resolved, guest.RawDir))
-	if err != nil {
-		return err
-	}
-	var volumes []guest.Volume
-	for _, v := range found {
-		volumes = append(volumes, v.Volume)
-	}
-	results, err := guest.Mount(resolved, volumes, guest.Options{Userspace: c.Bool("userspace"), AllowOther: c.Bool("allow-other")})
-	if err != nil {
-		return err
-	}
-	table, mounted := report.NewColumns(os.Stdout, ""), 0
-	table.Row("VOLUME", "SIZE", "FILE SYSTEM", "DRIVER", "MOUNTED ON")
-	for i, r := range results {
-		where := "skipped: " + r.Skipped
-		if r.Skipped == "" {
-			where = filepath.Join(dir, r.Volume.Name)
-			mounted++
+	for i, v := range b.machine.Volumes() {
+		row := &b.table.Volumes[i]
+		switch wanted := row.State != report.Readable || b.Bool("kernel"); {
+		case !wanted || !v.MayHoldFiles() || !kernelfs.Knows(v.Type):
+		case os.Geteuid() == 0 && !b.Bool("userspace"):
+			b.lent = append(b.lent, loan{v, v.Lend()})
+		case row.State == report.Unsupported:
+			row.Reason += "; the kernel may, for root and without --userspace"
 		}
-		table.Row(r.Volume.Name, printable.Size(found[i].size), found[i].holds.String(), r.Driver, where)
 	}
-	if err := table.Flush(); err != nil || mounted > 0 {
+	return nil
+}
+
+func (b *browser) mount(warn func(error)) (*fusefs.Server, error) {
+	opts := fusefs.BrowseOptions{AllowOther: b.Bool("allow-other"), Root: b.Bool("root"), RawLinks: b.Bool("raw-links"), Warn: warn}
+	return fusefs.Browse(b.dir, (*guest.Machine)(b.machine), opts)
+}
+
+// announce has the kernel mount its volumes, and prints the table.
+func (b *browser) announce(rawDisks []string) error {
+	for i := range b.table.Volumes {
+		if row := &b.table.Volumes[i]; row.State == report.Readable {
+			row.Driver, row.Path = "diskfuse", b.pathOf(row)
+		}
+	}
+	for _, l := range b.lent {
+		l.settle(b.mountInKernel(l.Volume, rawDisks))
+	}
+	if err := printTable(b.Context, b.table, true); err != nil {
 		return err
 	}
-	return fmt.Errorf("%s: none of its file systems could be mounted; diskfuse mount gives the raw volumes", c.Args().First())
+	if !slices.ContainsFunc(b.table.Volumes, func(v report.GuestVolume) bool { return v.State == report.Readable }) {
+		return fmt.Errorf("%s: none of its file systems could be mounted; diskfuse mount gives the raw volumes", b.Args().First())
+	}
+	return nil
+}
+
+func (b *browser) pathOf(row *report.GuestVolume) string {
+	switch {
+	case !b.Bool("root"):
+		return filepath.Join(b.dir, row.Name)
+	case len(row.Places) > 0:
+		return filepath.Join(b.dir, strings.TrimPrefix(row.Places[0], `C:\`))
+	case len(b.table.Systems) == 0: // the one volume of a data disk
+		return b.dir
+	}
+	return ""
+}
+
+// mountInKernel reports whether it could, and notes the outcome in the table.
+func (b *browser) mountInKernel(v *guesttree.Volume, rawDisks []string) bool {
+	file := rawDisks[slices.Index(b.machine.Disks(), v.Source.Disks()[0])]
+	if v.Source.Kind != nil {
+		file = filepath.Join(strings.TrimSuffix(file, ".raw"), v.Source.Path()+".raw")
+	}
+	row, dir := &b.table.Volumes[v.Number], filepath.Join(b.dir, v.Name)
+	err := kernelfs.Mount(kernelfs.Request{File: []byte(file), Dir: []byte(dir), Type: v.Type, SectorSize: v.Source.SectorSize})
+	switch {
+	case err != nil && row.State == report.Readable:
+		messages.warn(fmt.Errorf("%s: diskfuse reads it itself, as the kernel could not: %w", v.Name, err))
+	case err != nil:
+		row.Reason += "; nor could the kernel mount it: " + err.Error()
+	default:
+		row.State, row.Driver, row.Path, row.Subvolumes = report.Readable, "kernel "+v.Type, dir, ""
+		if row.Journal != "" {
+			row.Journal = string(filesystem.JournalPending)
+		}
+	}
+	return err == nil
+}
+
+func printTable(c *cli.Context, table *report.Guest, mounted bool) error {
+	if c.Bool("json") {
+		return printJSON(table)
+	}
+	return table.Print(os.Stdout, mounted)
 }

@@ -79,8 +79,12 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 	if ext := strings.ToLower(filepath.Ext(target)); slices.Contains([]string{".vmdk", ".vhd", ".vhdx", ".ova", ".qcow2", ".vdi"}, ext) {
 		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; qemu-img convert makes other formats", target))
 	}
-	// An interrupt must leave time to remove the partial file.
-	ctx, cancel := context.WithCancelCause(c.Context)
+	return interruptibly(c.Context, func(ctx context.Context) error { return transfer.Export(ctx, d, target, progress) })
+}
+
+// interruptibly lets a signal cancel work, which then has time to remove its partial files.
+func interruptibly(ctx context.Context, work func(context.Context) error) error {
+	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	signals := daemon.Signals()
 	defer signal.Stop(signals)
@@ -88,5 +92,5 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 		<-signals
 		cancel(errInterrupted)
 	}()
-	return transfer.Export(ctx, d, target, progress)
+	return work(ctx)
 }

@@ -9,6 +9,9 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
+	"github.com/diskfuse/diskfuse/internal/guesttree"
+	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
 // heapAllowance is what the heap may hold besides the cache before the
@@ -82,5 +85,39 @@ func withDisk(use func(*cli.Context, *imgfmt.Disk) error) cli.ActionFunc {
 		}
 		defer func() { _ = d.Close() }() // it is read-only
 		return use(c, d)
+	}
+}
+
+// withGuestFlags adds the flags that say how to read an image and the file systems in it.
+func withGuestFlags(own ...cli.Flag) []cli.Flag {
+	return withOpenFlags(append(own,
+		boolFlag("no-replay", "show each file system as it lies, without its journal"),
+		boolFlag("shadows", "also show Volume Shadow Copies, as part2-shadow1 and on"),
+	)...)
+}
+
+func guestOptions(c *cli.Context, opts imgfmt.Options) guesttree.Options {
+	scan := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Shadows: c.Bool("shadows")}
+	return guesttree.Options{Options: scan, NoReplay: c.Bool("no-replay"), Warn: messages.warn}
+}
+
+// withGuest returns the action of a command that reads the files of the machine
+// that is its first argument.
+func withGuest(use func(*cli.Context, *guesttree.Machine) error) cli.ActionFunc {
+	return func(c *cli.Context) error {
+		opts, err := openOptions(c)
+		if err != nil {
+			return err
+		}
+		disks, err := imgfmt.OpenAll(c.Args().First(), opts)
+		if err != nil {
+			return err
+		}
+		defer func() {
+			for _, d := range disks {
+				_ = d.Close() // it is read-only
+			}
+		}()
+		return use(c, guesttree.Open(disks, guestOptions(c, opts)))
 	}
 }

@@ -39,7 +39,7 @@ func infoCommand() *cli.Command {
 	}
 }
 
-func printJSON[T *report.Info | checkReport](value T) error {
+func printJSON[T *report.Info | *report.Guest | checkReport](value T) error {
 	text, err := printable.JSON(value, "  ")
 	if err == nil {
 		_, err = os.Stdout.Write(text)

@@ -1,5 +1,5 @@
-// Command diskfuse shows a virtual machine's disk, with its whole snapshot
-// chain, as one raw file. Run diskfuse --help for its commands.
+// Command diskfuse gets at what is in a virtual machine or an evidence image: the
+// guest's files, or each disk as one raw file. Run diskfuse --help for its commands.
 package main
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/kernelfs"
 )
 
 // Exit statuses, on which scripts rely.
@@ -46,6 +47,8 @@ func main() {
 	var err error
 	if strings.HasPrefix(filepath.Base(os.Args[0]), "mount.") {
 		err = runMountHelper(os.Args[1:])
+	} else if os.Args[0] == kernelfs.Role {
+		err = kernelfs.Run(os.Args[1:])
 	} else {
 		err = run(os.Args[1:])
 	}
@@ -53,7 +56,7 @@ func main() {
 	case err == nil:
 	case errors.Is(err, errFaults):
 		os.Exit(exitFaults)
-	case errors.Is(err, daemon.ErrReported):
+	case errors.Is(err, daemon.ErrReported), errors.Is(err, errReported):
 		os.Exit(exitFailed)
 	case isUsage:
 		messages.fail(err)
@@ -82,15 +85,17 @@ func newApp() *cli.App {
 	}
 	app := &cli.App{
 		Name:      "diskfuse",
-		Usage:     "show a VMDK, VHD, VHDX or OVA disk, with its snapshots, as one raw file",
+		Usage:     "get at the files and disks in virtual machines and evidence images",
 		UsageText: "diskfuse COMMAND [flags] ARGUMENTS",
-		Description: "diskfuse mount vm.vmdk mnt     the disk is mnt/vm.raw, its partitions mnt/vm/part1.raw and on\n" +
-			"diskfuse browse vm.vmdk mnt    the guest's files are in mnt/part1 and on\n" +
-			"diskfuse unmount mnt           undo either\n\n" +
+		Description: "diskfuse ls vm.vmdk                  the volumes, and what is on them\n" +
+			"diskfuse cp vm.vmdk /etc/hosts .     a file or folder out of the guest\n" +
+			"diskfuse browse vm.vmdk mnt          the guest's files are in mnt/part1 and on\n" +
+			"diskfuse mount vm.vmdk mnt           the disk is mnt/vm.raw, its partitions mnt/vm/part1.raw and on\n" +
+			"diskfuse unmount mnt                 undo either\n\n" +
 			"Exit status: 0 done, 1 failed, 2 wrong usage, 3 check found faults.",
 		Version: buildVersion(),
 		Commands: []*cli.Command{
-			mountCommand(), browseCommand(), unmountCommand(), infoCommand(), mapCommand(),
+			lsCommand(), catCommand(), cpCommand(), browseCommand(), mountCommand(), unmountCommand(), infoCommand(), mapCommand(),
 			checkCommand(), hashCommand(), exportCommand(), createCommand(),
 		},
 		DisableSliceFlagSeparator: true, // a path may hold a comma

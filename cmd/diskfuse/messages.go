@@ -21,6 +21,7 @@ type messageLog struct {
 	detached bool
 	syslog   *syslog.Writer
 	bar      *progressbar.ProgressBar
+	total    int64 // of bar
 }
 
 func (m *messageLog) warn(err error) { m.write("warning: ", err, (*syslog.Writer).Warning) }
@@ -63,6 +64,9 @@ func (m *messageLog) detach() {
 
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
+// unknownTotal is the total of work whose size is not known beforehand.
+const unknownTotal = -1
+
 // progress shows a bar with the rate and the time left, on a terminal only.
 func (m *messageLog) progress(what string, done, total int64) {
 	if !stderrIsTerminal() || total == 0 {
@@ -70,7 +74,8 @@ func (m *messageLog) progress(what string, done, total int64) {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.bar == nil || m.bar.GetMax64() != total || m.bar.IsFinished() && done < total {
+	if m.bar == nil || m.total != total || m.bar.IsFinished() && done < total {
+		m.total = total
 		m.bar = progressbar.NewOptions64(total,
 			progressbar.OptionSetWriter(os.Stderr), progressbar.OptionSetDescription(what),
 			progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true), progressbar.OptionShowCount(),

@@ -8,6 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/diskfuse/diskfuse/fusefs"
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
 )
@@ -53,10 +54,12 @@ func runMount(c *cli.Context) error {
 		return misuse(c, "--force goes with --rw or --overlay")
 	}
 	if !c.Bool("foreground") && !daemon.IsChild() {
-		_, err := daemon.Start()
-		return err
+		return daemon.Start()
 	}
-	s := &service{dir: dir, foreground: c.Bool("foreground"), allowOther: c.Bool("allow-other"), cache: opts.Cache}
+	s := &service{dir: dir, foreground: c.Bool("foreground")}
+	s.mount = func(warn func(error)) (*fusefs.Server, error) {
+		return fusefs.Mount(dir, s.disks, fusefs.Options{AllowOther: c.Bool("allow-other"), Warn: warn, Cache: opts.Cache})
+	}
 	s.open = func() error { return s.openImages(images, opts) }
 	s.announce = func(paths []string) error {
 		_, err := fmt.Println(strings.Join(paths, "\n"))

@@ -12,8 +12,8 @@ import (
 
 	"github.com/diskfuse/diskfuse/fusefs"
 	"github.com/diskfuse/diskfuse/imgfmt"
-	"github.com/diskfuse/diskfuse/internal/guest"
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/kernelfs"
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
@@ -25,16 +25,13 @@ var errInterrupted = errors.New("interrupted")
 type service struct {
 	dir        string
 	foreground bool
-	allowOther bool
-	mountFlags []string
-	cache      *imgfmt.Cache
-	// open fills disks. announce tells the caller of the raw files.
+	// open fills disks, mount serves them, and announce tells the caller of that.
 	open     func() error
+	mount    func(warn func(error)) (*fusefs.Server, error)
 	announce func(paths []string) error
-	// browsed is the resolved folder that holds guest mounts, if there is one.
-	browsed string
 
-	disks []*imgfmt.Disk
+	resolved string // dir, as the mount table spells it
+	disks    []*imgfmt.Disk
 	// made holds the files and folders to remove if the mount fails.
 	made []string
 }
@@ -54,7 +51,7 @@ func (s *service) run() (err error) {
 	}
 	signals := daemon.Signals()
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a reader that left is an error, not the end
-	made, err := makeMountPoint(s.dir, 0o777)
+	made, err := makeMountPoint(s.dir)
 	if s.made = append(s.made, made...); err != nil {
 		return err
 	}
@@ -71,15 +68,16 @@ func (s *service) run() (err error) {
 			messages.warn(err)
 		}
 	}
-	server, err := fusefs.Mount(s.dir, s.disks, fusefs.Options{AllowOther: s.allowOther, Warn: warn, Cache: s.cache, MountFlags: s.mountFlags})
+	server, err := s.mount(warn)
 	if err != nil {
 		return err
 	}
 	if entry, mounted, _ := ourMount(s.dir); mounted {
 		claim.Take(entry.Device())
+		s.resolved = entry.Dir
 	}
 	if err := s.ready(server, signals); err != nil {
-		return errors.Join(err, server.Close())
+		return errors.Join(err, kernelfs.Unmount(s.resolved), server.Close())
 	}
 	s.made = nil
 
@@ -110,14 +108,7 @@ func (s *service) ready(server *fusefs.Server, signals chan os.Signal) error {
 // writes to make, is served until they let go. Only a further Ctrl-C cuts them
 // off: systemd ends a login with SIGTERM and SIGHUP together, and means only one.
 func (s *service) stop(server *fusefs.Server, signals chan os.Signal) error {
-	if s.browsed != "" {
-		if guest.Unmount(s.browsed) != nil {
-			if err := guest.Detach(s.browsed); err != nil {
-				messages.warn(err)
-			}
-		}
-		defer func() { _ = os.Remove(filepath.Join(s.browsed, guest.RawDir)) }()
-	}
+	_ = kernelfs.Unmount(s.resolved) // what is busy is detached with the rest
 	if server.Unmount() == nil {
 		return nil
 	}
@@ -155,7 +146,7 @@ func (s *service) cutOff() error {
 }
 
 // makeMountPoint returns the folders that it had to make, outermost first.
-func makeMountPoint(dir string, mode os.FileMode) (made []string, err error) {
+func makeMountPoint(dir string) (made []string, err error) {
 	if _, mounted, _ := ourMount(dir); mounted {
 		return nil, fmt.Errorf("%s: a disk is already mounted there; run diskfuse unmount on it first, or choose another folder", dir)
 	}
@@ -170,7 +161,7 @@ func makeMountPoint(dir string, mode os.FileMode) (made []string, err error) {
 		made = slices.Insert(made, 0, path)
 	}
 	for i, path := range made {
-		if err := os.Mkdir(path, mode); err != nil {
+		if err := os.Mkdir(path, 0o777); err != nil {
 			return made[:i], fmt.Errorf("%s: cannot make this folder to mount on: %w", path, errors.Unwrap(err))
 		}
 	}
@@ -184,15 +175,11 @@ func removeAll(paths []string) {
 	}
 }
 
-// ourMount finds the diskfuse mount at dir, or the one that browse keeps inside it.
+// ourMount finds the diskfuse mount at dir.
 func ourMount(dir string) (entry mounts.Entry, mounted bool, err error) {
 	if dir, err = mounts.Resolve(dir); err != nil {
 		return entry, false, err
 	}
-	for _, dir := range []string{dir, filepath.Join(dir, guest.RawDir)} {
-		if entry, mounted, err = mounts.At(dir); err != nil || mounted && entry.Type == mountType {
-			return entry, mounted, err
-		}
-	}
-	return entry, false, nil
+	entry, mounted, err = mounts.At(dir)
+	return entry, mounted && entry.Type == mountType, err
 }

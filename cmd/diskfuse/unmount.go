@@ -11,8 +11,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/diskfuse/diskfuse/internal/guest"
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/kernelfs"
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
 )
 
@@ -44,11 +44,8 @@ func unmount(dir string) error {
 	if err := mounts.AbortIfAbandoned(entry); err != nil {
 		return err
 	}
-	browsed := filepath.Base(entry.Dir) == guest.RawDir
-	if browsed {
-		if err := guest.Unmount(filepath.Dir(entry.Dir)); err != nil {
-			return err
-		}
+	if err := kernelfs.Unmount(entry.Dir); err != nil {
+		return err
 	}
 	var lost error
 	if slices.Contains(entry.Options, "rw") {
@@ -68,9 +65,6 @@ func unmount(dir string) error {
 	}
 	if !daemon.AwaitRelease(entry.Dir, entry.Device(), closePatience) {
 		return errors.Join(lost, fmt.Errorf("%s: unmounted, but the daemon still has the images open; it ends when they are no longer used elsewhere, as in a container", dir))
-	}
-	if browsed {
-		return os.Remove(entry.Dir)
 	}
 	return lost
 }

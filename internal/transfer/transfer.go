@@ -15,6 +15,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/host/newfile"
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
 const (
@@ -36,7 +37,7 @@ type chunk struct {
 }
 
 // each calls use, in order, for each chunk of the disk that is not a hole.
-func each(ctx context.Context, d *imgfmt.Disk, use func(off int64, data []byte) error) error {
+func each(ctx context.Context, d rangemap.Source, use func(off int64, data []byte) error) error {
 	ahead := min(2*runtime.GOMAXPROCS(0), maxAhead)
 	free, queue := make(chan *chunk, ahead), make(chan *chunk, ahead)
 	for range ahead {
@@ -77,7 +78,7 @@ func each(ctx context.Context, d *imgfmt.Disk, use func(off int64, data []byte) 
 }
 
 // cut joins the disk's data ranges where they touch, and cuts them into chunks.
-func cut(d *imgfmt.Disk, emit func(off, length int64) error) error {
+func cut(d rangemap.Source, emit func(off, length int64) error) error {
 	var start, end int64
 	flush := func(keep int64) error {
 		for end-start > keep {
@@ -105,7 +106,7 @@ func cut(d *imgfmt.Disk, emit func(off, length int64) error) error {
 }
 
 // Stream writes every byte of the disk to w.
-func Stream(ctx context.Context, d *imgfmt.Disk, w io.Writer, progress Progress) error {
+func Stream(ctx context.Context, d rangemap.Source, w io.Writer, progress Progress) error {
 	var done int64
 	write := func(p []byte) error {
 		_, err := w.Write(p)

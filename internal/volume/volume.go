@@ -159,21 +159,3 @@ func (v *Volume) Allocated() (bytes int64) {
 	}
 	return bytes
 }
-
-// DataEnd returns where the first hole at or after off starts. It looks ahead
-// in growing steps, so that a vast hole is not walked to its far end.
-func (v *Volume) DataEnd(off int64) int64 {
-	for step := int64(1 << 20); off < v.Size(); step *= 2 {
-		limit := min(off+step, v.Size())
-		for start, length := range v.DataRanges(off, limit-off) {
-			if start > off {
-				return off
-			}
-			off = start + length
-		}
-		if off < limit {
-			break
-		}
-	}
-	return off
-}

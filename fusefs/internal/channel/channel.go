@@ -42,14 +42,15 @@ type Handler interface {
 
 // Channel is a mount's connection to the kernel.
 type Channel struct {
-	fd       int
-	device   uint64 // the mount's number
-	handler  Handler
-	protocol *fuse.ProtocolServer
-	report   func(error)
-	readOnly bool
-	pipes    pipePool
-	open     atomic.Int64 // files and folders that the kernel has not released
+	fd        int
+	device    uint64 // the mount's number
+	handler   Handler
+	protocol  *fuse.ProtocolServer
+	report    func(error)
+	readOnly  bool
+	manyFiles bool
+	pipes     pipePool
+	open      atomic.Int64 // files and folders that the kernel has not released
 
 	// notifier is set, for a writable mount, by the time that serving is closed.
 	notifier *notifier.Notifier
@@ -80,7 +81,7 @@ type Channel struct {
 // Mount mounts at dir. Requests wait until Serve. report receives what goes
 // wrong in the background.
 func Mount(dir string, handler Handler, opts MountOptions, report func(error)) (*Channel, error) {
-	c := &Channel{handler: handler, report: report, readOnly: opts.ReadOnly, serving: make(chan struct{}), turn: make(chan struct{}), done: make(chan struct{})}
+	c := &Channel{handler: handler, report: report, readOnly: opts.ReadOnly, manyFiles: opts.ManyFiles, serving: make(chan struct{}), turn: make(chan struct{}), done: make(chan struct{})}
 	capabilities := uint64(fuse.CAP_DIRECT_IO_ALLOW_MMAP)
 	// Asynchronous writes share MaxBackground with read-ahead. They could take
 	// every place, and each wait in Invalidate for a read that finds none.
@@ -89,7 +90,8 @@ func Mount(dir string, handler Handler, opts MountOptions, report func(error)) (
 	}
 	c.protocol = fuse.NewProtocolServer(handler, &fuse.MountOptions{
 		Name: Subtype, MaxWrite: maxWriteBytes, MaxBackground: MaxBackground, CongestionThreshold: MaxBackground,
-		DisableXAttrs: true, DisableReadDirPlus: true, ExplicitDataCacheControl: true,
+		DisableXAttrs: !opts.ManyFiles, DisableReadDirPlus: !opts.ManyFiles, ExplicitDataCacheControl: true,
+		EnableSymlinkCaching: true, EnableAcl: opts.ManyFiles && opts.AllowOther,
 		ExtraCapabilities: capabilities,
 		Logger:            log.New(io.Discard, "", 0), // it tells of each request that is not implemented
 		PanicHandler:      c.recovered,

@@ -25,6 +25,9 @@ import (
 // Subtype follows "fuse." in the mount table.
 const Subtype = "diskfuse"
 
+const adviceWithoutFUSE = "A container needs --device /dev/fuse --cap-add SYS_ADMIN, and with AppArmor --security-opt apparmor=unconfined. " +
+	"Without FUSE, diskfuse ls, cat and cp give the guest's files, and diskfuse export the raw disk"
+
 // MountOptions say how to mount.
 type MountOptions struct {
 	Source     string // shown in the mount table
@@ -32,6 +35,10 @@ type MountOptions struct {
 	AllowOther bool
 	// Flags holds names that [mounts.Flags] knows, and default_permissions.
 	Flags []string
+	// ManyFiles is for a tree that is walked, and whose files have links and
+	// extended attributes. Its handler lists folders with ReadDirPlus, and answers
+	// every question about a name quickly.
+	ManyFiles bool
 }
 
 // attach mounts at dir and returns the FUSE device. It needs fusermount only
@@ -51,7 +58,7 @@ func attach(dir string, opts MountOptions) (int, error) {
 	}
 	fd, err := unix.Open(mounts.FUSEDevice, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) {
-		return -1, fmt.Errorf("/dev/fuse: %w; load the module with modprobe fuse, or give the container that device", err)
+		return -1, fmt.Errorf("/dev/fuse: %w; load the module with modprobe fuse. %s", err, adviceWithoutFUSE)
 	}
 	if err == nil {
 		data := fmt.Sprintf("fd=%d,rootmode=%o,user_id=%d,group_id=%d,%s", fd, unix.S_IFDIR, os.Geteuid(), os.Getegid(), strings.Join(options, ","))
@@ -67,7 +74,11 @@ func attach(dir string, opts MountOptions) (int, error) {
 		options = append(options, "ro")
 	}
 	source := strings.NewReplacer(`\`, `\\`, ",", `\,`).Replace(opts.Source)
-	return attachByHelper(dir, append(options, "nosuid", "nodev", "subtype="+Subtype, "fsname="+source))
+	fd, err = attachByHelper(dir, append(options, "nosuid", "nodev", "subtype="+Subtype, "fsname="+source))
+	if err != nil && !strings.Contains(err.Error(), "allow_other") {
+		return -1, fmt.Errorf("%w. %s", err, adviceWithoutFUSE)
+	}
+	return fd, err
 }
 
 // attachByHelper has fusermount mount, and send the device back over a socket.

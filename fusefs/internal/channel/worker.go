@@ -139,6 +139,8 @@ func (r *Request) serve() {
 		c.unsynced += int64(write.Size)
 	case opFsync:
 		small, c.unsynced = c.unsynced <= smallBytes, 0
+	default:
+		small = c.manyFiles
 	}
 	if !small || c.wary.Load() > 0 || c.pace.backlog >= backlogRequests {
 		r.Yield()

@@ -39,20 +39,20 @@ func IsChild() bool { return ready != nil }
 // ErrReported means that the child failed, and has said why.
 var ErrReported = errors.New("the daemon failed")
 
-// Child is a daemon that is ready.
-type Child struct{ cmd *exec.Cmd }
+// child is a daemon that has been started.
+type child struct{ cmd *exec.Cmd }
 
 // Start runs this program with the same arguments in a session of its own, and
 // waits until it is Ready. It passes on an interrupt that comes meanwhile.
-func Start() (*Child, error) {
+func Start() error {
 	program, err := os.Executable()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	keepInheritedFiles()
 	readEnd, writeEnd, err := os.Pipe()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer func() { _ = readEnd.Close() }()
 	cmd := &exec.Cmd{
@@ -63,17 +63,17 @@ func Start() (*Child, error) {
 	err = cmd.Start()
 	_ = writeEnd.Close()
 	if err != nil {
-		return nil, fmt.Errorf("cannot start the daemon: %w", err)
+		return fmt.Errorf("cannot start the daemon: %w", err)
 	}
-	child := &Child{cmd}
+	child := &child{cmd}
 	defer child.forward(Signals())()
 	if said, _ := io.ReadAll(readEnd); len(said) > 0 {
-		return child, nil
+		return nil
 	}
 	if err := child.wait(); err != nil {
-		return nil, err
+		return err
 	}
-	return nil, errors.New("the daemon ended before the mount was ready")
+	return errors.New("the daemon ended before the mount was ready")
 }
 
 // keepInheritedFiles keeps from the child what the caller left open, such as
@@ -97,7 +97,7 @@ func Signals() chan os.Signal {
 	return signals
 }
 
-func (c *Child) forward(signals chan os.Signal) (stop func()) {
+func (c *child) forward(signals chan os.Signal) (stop func()) {
 	go func() {
 		for received := range signals {
 			_ = c.cmd.Process.Signal(received)
@@ -109,7 +109,7 @@ func (c *Child) forward(signals chan os.Signal) (stop func()) {
 	}
 }
 
-func (c *Child) wait() error {
+func (c *child) wait() error {
 	err := c.cmd.Wait()
 	if err != nil && c.cmd.ProcessState.ExitCode() == 1 {
 		return ErrReported
@@ -117,12 +117,6 @@ func (c *Child) wait() error {
 		return fmt.Errorf("the daemon ended: %w", err)
 	}
 	return nil
-}
-
-// Wait waits for the child to end. It passes on what comes from Signals, or has come already.
-func (c *Child) Wait(signals chan os.Signal) error {
-	defer c.forward(signals)()
-	return c.wait()
 }
 
 // Ready lets the parent go on. With detach, it first lets go of the caller's
