@@ -32,6 +32,20 @@ func (s Shelf) Block(index int64, size int, load func([]byte) error) ([]byte, er
 	return nil, sizeConflict(index)
 }
 
+// Derived is Block for bytes whose size is known only once they are made, such
+// as an index. A shelf that holds them holds nothing else.
+func (s Shelf) Derived(index int64, derive func() ([]byte, error)) ([]byte, error) {
+	ref, err := s.cache.lru.Get(Key{s.owner, index}, func() (*Buffer, int64, error) {
+		b, err := derive()
+		return &Buffer{B: b, kept: true}, int64(cap(b)) + entryOverhead, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer ref.Release()
+	return ref.Value().B, nil
+}
+
 // Unit returns a reader of the size bytes numbered index, which decode must fill
 // completely, as by decompressing. It runs when they are first read. A shelf holds
 // either units or blocks.

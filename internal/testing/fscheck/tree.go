@@ -30,6 +30,9 @@ const (
 	ACLs
 	Owners   // with modes
 	OddTimes // before 1980 and after 2038
+	Emoji    // in names, where each takes two UTF-16 units
+
+	Everything = ^Feature(0)
 )
 
 // Tree says what [WriteTree] writes. The default takes about 8 MiB and 700 inodes.
@@ -78,6 +81,9 @@ func pick[T any](w *treeWriter, choices ...T) T { return choices[w.random.IntN(l
 // name returns a new name of at most 255 bytes, unlike any other in any case.
 func (w *treeWriter) name() string {
 	parts := []string{"a", "B", "file", "Name", " x", ".y", "-", "é", "Ж", "日本", "😀", "+,;=[]"}
+	if !w.has(Emoji) {
+		parts = slices.DeleteFunc(parts, func(part string) bool { return part == "😀" })
+	}
 	if w.has(RawNames) {
 		parts = append(parts, "\n", "\t", `\`, `:*?"<>|`, "\xff\xfe", "\x01")
 	}
