@@ -6,7 +6,9 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
+	"github.com/diskfuse/diskfuse/internal/filesystem/exfat"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ext"
+	"github.com/diskfuse/diskfuse/internal/filesystem/fat"
 )
 
 // reader is a file system's opener, with the types that it reads as blkid names them.
@@ -16,6 +18,8 @@ type reader struct {
 }
 
 var table = []reader{
+	{exfat.Open, []string{"exfat"}},
+	{fat.Open, []string{"vfat"}},
 	{ext.Open, []string{"ext2", "ext3", "ext4"}},
 }
 
