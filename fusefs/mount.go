@@ -8,8 +8,8 @@
 //	    info.json             its provenance
 //	    part1.raw  part5.raw  partitions, numbered as Linux numbers them
 //	    lvm/vg0-root.raw      logical volumes
-//	    snapshots/web.raw     the disk as it was at each ancestor, read-only,
-//	    snapshots/web/        in the same shape
+//	    snapshots/web.raw     the disk as it was at each ancestor or internal
+//	    snapshots/web/        snapshot, read-only, in the same shape
 //
 // The files of a writable disk are writable, and a write through one is seen at
 // once through the others.

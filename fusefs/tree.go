@@ -122,7 +122,7 @@ func (s *diskSet) diskEntries(disk int, name string, withSnapshots bool) []entry
 	}
 	layout := func() *volume.Layout { return s.layout(disk) }
 	always := []entry{{"info.json", register(fs, &infoFile{layout: layout}, modified)}}
-	if withSnapshots && d.Parent() != nil {
+	if withSnapshots && (d.Parent() != nil || len(d.Snapshots()) > 0) {
 		list := sync.OnceValue(func() []entry { return fs.snapshots(d) })
 		always = append(always, entry{"snapshots", register(fs, &folder{list: list, fixed: true}, modified)})
 	}
@@ -144,12 +144,25 @@ func (s *diskSet) diskEntries(disk int, name string, withSnapshots bool) []entry
 	return []entry{{name + rawSuffix, s.newRawFile(volume.Whole(d), modified)}, {name, beside}}
 }
 
-// snapshots lists a disk's ancestors. They have no snapshots folder of their
-// own, which would make the tree grow as a power of the chain's length.
+// snapshots lists a disk's ancestors, and then the snapshots inside its layers.
+// They have no snapshots folder of their own, which would make the tree grow as
+// a power of the chain's length.
 func (fs *fileSystem) snapshots(d *imgfmt.Disk) (entries []entry) {
 	names := volume.Names{}
-	for d = d.Parent(); d != nil; d = d.Parent() {
+	add := func(d *imgfmt.Disk) {
 		entries = append(entries, fs.newDiskSet(d).diskEntries(0, names.Claim(d.Name()), false)...)
+	}
+	for ancestor := d.Parent(); ancestor != nil; ancestor = ancestor.Parent() {
+		add(ancestor)
+	}
+	for ; d != nil; d = d.Parent() {
+		for _, s := range d.Snapshots() {
+			if state, err := s.Open(); err != nil {
+				fs.warn(err)
+			} else {
+				add(state)
+			}
+		}
 	}
 	return entries
 }

@@ -2,7 +2,7 @@
 // chain of snapshots, as one flat disk.
 //
 // [Open] returns a [Disk], which is an [io.ReaderAt] and, on request, an
-// [io.WriterAt]. It reads VMDK, VHD, VHDX, the disks in an OVA, and raw images,
+// [io.WriterAt]. It reads VMDK, VHD, VHDX, qcow2 and the other [Formats],
 // and tells them apart by content. It needs Linux, but neither FUSE nor root.
 //
 // A disk is a stack of layers. Each range comes from the topmost layer that

@@ -11,11 +11,13 @@ type Format string
 
 // The formats that Open reads.
 const (
-	VMDK Format = "vmdk"
-	VHD  Format = "vhd"
-	VHDX Format = "vhdx"
-	OVA  Format = "ova"
-	Raw  Format = "raw"
+	VMDK  Format = "vmdk"
+	VHD   Format = "vhd"
+	VHDX  Format = "vhdx"
+	OVA   Format = "ova"
+	Raw   Format = "raw"
+	QCOW2 Format = "qcow2"
+	VDI   Format = "vdi"
 )
 
 // Options say how to find and open an image. The zero value opens it read-only.

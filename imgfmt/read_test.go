@@ -237,6 +237,9 @@ func TestSteadyReadsDoNotAllocate(t *testing.T) {
 		"sparse": testimg.Hosted{Data: data, Descriptor: descriptor, GrainSectors: 16, Shuffle: 1}.Build(),
 		"stream": testimg.Stream{Data: data, Descriptor: descriptor, GrainSectors: 16}.Build(),
 		"vhd":    testimg.VHD{Data: data, BlockBytes: 8192, Shuffle: 1}.Build(),
+		"vdi":    testimg.VDI{Data: data, BlockBytes: 8192, Shuffle: 1}.Build(),
+		"qcow2":  testimg.QCOW2(t, data, "-c", "-o", "cluster_size=8k"),
+		"zstd":   testimg.QCOW2(t, data, "-c", "-o", "cluster_size=8k,compression_type=zstd"),
 	} {
 		d := openToRead(t, f.Write(t, filepath.Join(t.TempDir(), name)), imgfmt.Options{})
 		got := make([]byte, len(data)-200)

@@ -91,6 +91,7 @@ func TestCasesDetection(t *testing.T) {
 	}
 	for options, format := range map[string]string{
 		"subformat=monolithicSparse": "vmdk", "subformat=streamOptimized": "vmdk", "subformat=fixed": "vpc", "subformat=dynamic": "vpc", "block_size=1M": "vhdx",
+		"compat=1.1": "qcow2", "static=off": "vdi",
 	} {
 		cases["renamed, "+options] = func(s scene) {
 			testimg.Convert(s, s.path("first"), baseDisk, format, options)
@@ -100,7 +101,7 @@ func TestCasesDetection(t *testing.T) {
 			s.opens("@second.img", baseDisk)
 		}
 	}
-	for format, name := range map[string]string{"qcow2": "qcow2", "vdi": "VDI", "qed": "QED", "parallels": "Parallels"} {
+	for format, name := range map[string]string{"qcow": "qcow image of version 1", "qed": "QED", "parallels": "Parallels"} {
 		cases[format] = func(s scene) {
 			testimg.Convert(s, s.path("d.img"), baseDisk, format, "")
 			s.refuses("@d.img", name, "qemu-img convert")

@@ -197,7 +197,7 @@ func TestWrongUsageExits2WithOneLine(t *testing.T) {
 		"info a b":                        "takes IMAGE",
 		"info a --rw":                     "unknown flag --rw",
 		"info a --parent":                 "--parent",
-		"info a --format qcow2":           "qcow2",
+		"info a --format qed":             "qed",
 		"info a --cache-size lots":        "--cache-size",
 		"mount a m --force":               "--force goes with",
 		"mount a m --rw --salvage":        "read-only",

@@ -106,6 +106,7 @@ func TestQemuImagesReadAsTheirSourceAndStayUntouched(t *testing.T) {
 		{"d.vmdk", "subformat=twoGbMaxExtentSparse"}, {"d.vmdk", "subformat=twoGbMaxExtentFlat"},
 		{"d.vmdk", "subformat=streamOptimized"}, {"d.vhd", "subformat=dynamic"}, {"d.vhd", "subformat=fixed"},
 		{"d.vhdx", "subformat=dynamic,block_size=1M"}, {"d.vhdx", "subformat=fixed,block_size=8M"}, {"d.raw", ""},
+		{"d.qcow2", "extended_l2=on"}, {"d.vdi", "static=off"},
 	} {
 		t.Run(c.name+","+c.options, func(t *testing.T) {
 			image := qemuImage(t, c.name, content, c.options)

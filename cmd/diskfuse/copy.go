@@ -8,8 +8,6 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
-	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
@@ -76,7 +74,7 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 		}
 		return transfer.Stream(c.Context, d, os.Stdout, progress)
 	}
-	if ext := strings.ToLower(filepath.Ext(target)); slices.Contains([]string{".vmdk", ".vhd", ".vhdx", ".ova", ".qcow2", ".vdi"}, ext) {
+	if format := imgfmt.FormatByExtension(target); format != "" && format != imgfmt.Raw {
 		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; qemu-img convert makes other formats", target))
 	}
 	return interruptibly(c.Context, func(ctx context.Context) error { return transfer.Export(ctx, d, target, progress) })

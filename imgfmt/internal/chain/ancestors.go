@@ -44,6 +44,7 @@ func (b *builder) addAncestors() error {
 			break
 		}
 		b.warnIfTimeDiffers(child, d.links[len(d.links)-1])
+		b.warnIfRevisionDiffers(child, d.links[len(d.links)-1])
 	}
 	for _, path := range b.finder.UnusedParents() {
 		b.warnf(path, "--parent is ignored: no layer of %s was made from this file", d.links[0].Source)
@@ -69,5 +70,12 @@ func (b *builder) warnIfTimeDiffers(child, parent *Link) {
 	if !recorded.IsZero() && modified.Sub(recorded).Abs() > slack {
 		b.warnf(parent.Source.String(), "its modification time is %s, but %s recorded %s: it was copied, or it has changed since",
 			modified.UTC().Format(time.RFC3339), child.Source, recorded.Format(time.RFC3339))
+	}
+}
+
+// warnIfRevisionDiffers only warns, because merging snapshots changes it too.
+func (b *builder) warnIfRevisionDiffers(child, parent *Link) {
+	if recorded, actual := child.Info().Parent.Revision, parent.Info().Revision; recorded != "" && actual != recorded {
+		b.warnf(parent.Source.String(), "it has been written since %s was made from it: unless that was a merge of snapshots, what is read is inconsistent", child.Source)
 	}
 }

@@ -42,8 +42,6 @@ type shared struct {
 	salvage bool
 	// orphaned says why the last layer's parent is missing from a salvaged chain.
 	orphaned error
-	// badGrains holds the grains of a salvaged chain that do not inflate.
-	badGrains map[blockcache.Key]error
 
 	mu       sync.Mutex
 	warnings []string
@@ -156,8 +154,10 @@ func (d *Disk) walk(level int, off, length int64, visit func(Piece) bool) bool {
 	l, end := d.links[level], off+length
 	for limit := min(end, l.size); off < limit; {
 		run := l.Map(off, limit-off)
-		if run.Kind == layer.Compressed && d.badGrains != nil && d.badGrains[run.Grain.Key] != nil {
-			run = layer.Unreadable(run.Length, d.badGrains[run.Grain.Key])
+		if run.Kind == layer.Compressed && l.lostGrains != nil {
+			if err := l.lostGrains()[run.Grain.Key]; err != nil {
+				run = layer.Unreadable(run.Length, err)
+			}
 		}
 		if run.Kind == layer.Absent {
 			if !d.walk(level+1, off, run.Length, visit) {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
@@ -24,16 +23,18 @@ const (
 //
 // It hashes the size, the base's own identifier and evenly spread samples of
 // the disk, since an identifier may be shared (many VMDKs have CID fffffffe) or
-// absent. A raw file that is too large to be sampled whole also has its
-// modification time recorded.
+// absent. A file whose changes leave no mark, and that is too large to be
+// sampled whole, also has its modification time recorded.
 func fingerprint(base *Disk) (string, error) {
 	top := base.links[0]
 	hash := sha256.New()
 	fmt.Fprintf(hash, "%d\n", base.size)
 	samples := int64(samplesWithoutID)
 	if ids := top.Info().IDs; len(ids) > 0 {
-		fmt.Fprintf(hash, "%s\n", ids[0].Value)
-		samples = samplesWithID
+		fmt.Fprintf(hash, "%s\n", ids[0].Value+top.Info().Revision)
+		if !top.Driver.ChangesUnmarked {
+			samples = samplesWithID
+		}
 	}
 	chunks := layer.CeilDiv(base.size, sampleBytes)
 	samples = min(samples, chunks)
@@ -56,7 +57,7 @@ func fingerprint(base *Disk) (string, error) {
 		hash.Write(sample)
 	}
 	text := fmt.Sprintf("%s%x", fingerprintVersion, hash.Sum(nil))
-	if info := top.Files[0].Info; top.Source.Format == formats.Raw && samples < chunks && !hostfs.IsDevice(info) {
+	if info := top.Files[0].Info; top.Source.Driver().ChangesUnmarked && samples < chunks && !hostfs.IsDevice(info) {
 		text += fmt.Sprintf("@%d", info.ModTime().Unix())
 	}
 	return text, nil

@@ -2,11 +2,13 @@ package chain
 
 import (
 	"io/fs"
+	"sync"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // Link is an open layer, with the files that it is made of.
@@ -18,12 +20,21 @@ type Link struct {
 	Files   []File
 	Archive layer.Archive // if the layer is a member of one
 	size    int64         // from Info, for the walk
+	// lostGrains, in a salvaged chain, returns the grains that do not inflate.
+	lostGrains func() map[blockcache.Key]error
 }
 
 // File is a host file, with what the host said of it when it was opened.
 type File struct {
 	hostfs.File
 	Info fs.FileInfo
+}
+
+func (l *Link) setLayer(opened layer.Layer, salvage bool) {
+	l.Layer, l.size = opened, opened.Info().Size
+	if salvage {
+		l.lostGrains = sync.OnceValue(l.findLostGrains)
+	}
 }
 
 func (l *Link) image() locate.Image {
@@ -59,8 +70,10 @@ func (b *builder) openLink(src locate.Source, write bool) (*Link, error) {
 			return nil, err
 		}
 		env.OpenFile = l.openBeside()
-		if l.Driver, err = formats.DetectMember(f); err != nil {
-			return nil, err
+		if l.Driver = formats.Named(src.MemberFormat); l.Driver == nil {
+			if l.Driver, err = formats.DetectMember(f); err != nil {
+				return nil, err
+			}
 		}
 	}
 	if l.Driver.Join != nil {
@@ -68,11 +81,12 @@ func (b *builder) openLink(src locate.Source, write bool) (*Link, error) {
 			return nil, err
 		}
 	}
-	if l.Layer, err = l.Driver.Open(f, env); err != nil {
+	opened, err := l.Driver.Open(f, env)
+	if err != nil {
 		return nil, err
 	}
 	files.finish()
-	l.size = l.Info().Size
+	l.setLayer(opened, b.opts.Salvage)
 	sign := ""
 	if !write { // a writer looks for itself, and refuses
 		sign = l.inUse()

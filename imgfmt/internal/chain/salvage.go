@@ -14,14 +14,6 @@ const maxListedLosses = 16
 // surveyLosses finds every range of a salvaged disk that has no source, which
 // takes inflating each grain once, and warns of them.
 func (d *Disk) surveyLosses() {
-	bad := make(map[blockcache.Key]error)
-	for _, l := range d.links { // hidden grains too, which the ancestors' views show
-		for _, p := range findBadGrains(l, func(int64, int) bool { return true }) {
-			bad[p.Grain.Key] = p.Err
-		}
-	}
-	d.badGrains = bad
-
 	var listed []layer.Span
 	var count, total, end int64
 	d.Walk(0, d.size, func(p Piece) bool {
@@ -51,4 +43,13 @@ func (d *Disk) surveyLosses() {
 	}
 	d.warn(layer.Errorf(d.links[0].Source.String(), "%d bytes are lost and read as zeros (offset+length: %s)", total, strings.Join(ranges, ", ")).
 		Advise("diskfuse map --salvage lists each range with its cause"))
+}
+
+// findLostGrains inflates all of a layer's grains, those that a child hides too.
+func (l *Link) findLostGrains() map[blockcache.Key]error {
+	lost := make(map[blockcache.Key]error)
+	for _, p := range findBadGrains(l, func(int64, int) bool { return true }) {
+		lost[p.Grain.Key] = p.Err
+	}
+	return lost
 }

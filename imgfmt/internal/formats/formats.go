@@ -12,6 +12,8 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/ova"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/qcow2"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/vdi"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vhd"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vhdx"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vmdk"
@@ -23,6 +25,8 @@ var All = []*layer.Driver{
 	&vmdk.Driver,
 	&vhd.Driver,
 	&vhdx.Driver,
+	&qcow2.Driver,
+	&vdi.Driver,
 	&ova.Driver,
 	&rawDriver,
 }
@@ -86,13 +90,14 @@ func PartByName(name string) layer.Part {
 // archive or of a part.
 func NamedLikeDisk(name string) bool {
 	d := ByExtension(name)
-	return d != nil && d.OpenArchive == nil && PartByName(name).Kind == layer.NotPart || layer.HasExtension(name, ".qcow2", ".vdi")
+	return d != nil && d.OpenArchive == nil && PartByName(name).Kind == layer.NotPart
 }
 
-// NamedLikeLink reports whether a name is that of an image that may have a parent.
+// NamedLikeLink reports whether a name is that of an image that may have a
+// parent. People name an image of any format .img.
 func NamedLikeLink(name string) bool {
 	d := ByExtension(name)
-	return d != nil && d.HasChains && NamedLikeDisk(name)
+	return d != nil && d.HasChains && NamedLikeDisk(name) || layer.HasExtension(name, ".img")
 }
 
 // List words a choice, such as "a, b or c", from each format that word has one for.

@@ -11,7 +11,7 @@ const Raw = "raw"
 var rawExtensions = []string{".raw", ".img", ".dd"}
 
 var rawDriver = layer.Driver{
-	Name: Raw, Title: "raw", Extensions: rawExtensions, Writes: true,
+	Name: Raw, Title: "raw", Extensions: rawExtensions, Writes: true, ChangesUnmarked: true,
 	Detect: func(f hostfs.File, _ []byte) (layer.Evidence, error) {
 		if layer.HasExtension(f.Name(), rawExtensions...) {
 			return layer.ByName, nil

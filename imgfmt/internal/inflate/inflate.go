@@ -29,7 +29,7 @@ var (
 	errChecksum  = errors.New("zlib stream fails its Adler-32 check")
 )
 
-// decoder is the state of one call of Zlib.
+// decoder is the state of one call of Zlib or Raw.
 type decoder struct {
 	dst, src []byte
 	out      int    // bytes produced
@@ -45,10 +45,26 @@ var decoders = sync.Pool{New: func() any { return new(decoder) }}
 //
 // Zlib never touches memory outside dst[:len(dst)] and src[:len(src)], which must not overlap, but
 // may scribble on dst[n:]. It is safe for concurrent use and does not allocate in the steady state.
-func Zlib(dst, src []byte) (n int, err error) {
+func Zlib(dst, src []byte) (n int, err error) { return decode(dst, src, (*decoder).stream) }
+
+// Raw is Zlib for bare deflate data, which has no header and no checksum. It also stops at the end
+// of a block that fills dst, as a writer may flush its last block and not mark it as final.
+func Raw(dst, src []byte) (n int, err error) { return decode(dst, src, (*decoder).rawStream) }
+
+func (d *decoder) rawStream() error {
+	for final := false; !final && d.out < len(d.dst); {
+		final = d.take(1) == 1
+		if err := d.block(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func decode(dst, src []byte, stream func(*decoder) error) (n int, err error) {
 	d := decoders.Get().(*decoder)
 	d.dst, d.src, d.out, d.bitPos = dst[:len(dst):len(dst)], src[:len(src):len(src)], 0, 0
-	err = d.stream()
+	err = stream(d)
 	if d.overrun() {
 		// Whatever else went wrong came from decoding the zeros that peek makes up.
 		err = errTruncated

@@ -20,10 +20,11 @@ const (
 	LittleEndian32 Encoding = iota
 	BigEndian32
 	LittleEndian64
+	BigEndian64
 )
 
 func (e Encoding) width() int64 {
-	if e == LittleEndian64 {
+	if e == LittleEndian64 || e == BigEndian64 {
 		return 8
 	}
 	return 4
@@ -35,6 +36,8 @@ func (e Encoding) get(b []byte) uint64 {
 		return uint64(binary.LittleEndian.Uint32(b))
 	case BigEndian32:
 		return uint64(binary.BigEndian.Uint32(b))
+	case BigEndian64:
+		return binary.BigEndian.Uint64(b)
 	}
 	return binary.LittleEndian.Uint64(b)
 }
@@ -45,6 +48,8 @@ func (e Encoding) put(b []byte, v uint64) {
 		binary.LittleEndian.PutUint32(b, uint32(v))
 	case BigEndian32:
 		binary.BigEndian.PutUint32(b, uint32(v))
+	case BigEndian64:
+		binary.BigEndian.PutUint64(b, v)
 	default:
 		binary.LittleEndian.PutUint64(b, v)
 	}

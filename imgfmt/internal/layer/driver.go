@@ -23,6 +23,9 @@ type Driver struct {
 	Extensions, SnapshotExtensions []string
 	// HasChains says that an image may be the child of another.
 	HasChains bool
+	// ChangesUnmarked says that the disk may change while its identity does not,
+	// so that an overlay must look harder to know its base again.
+	ChangesUnmarked bool
 
 	// Detect says how much f, which starts with head, looks like this format.
 	Detect func(f hostfs.File, head []byte) (Evidence, error)
@@ -43,6 +46,8 @@ type Driver struct {
 	ListParts func(f hostfs.File) (Parts, error)
 	// PartByName says whether a file's name is that of a part of an image.
 	PartByName func(name string) Part
+	// TakesGivenParts lets --parent name a part, as it does a backing file.
+	TakesGivenParts bool
 
 	// Writes says that Open may be asked for a [Writable] layer.
 	Writes bool

@@ -131,8 +131,10 @@ type Identity struct {
 	Format string // the Name of its Driver
 	Size   int64
 	// IDs are the names by which a child may refer to this layer.
-	IDs    []ID
-	Parent *Parent // nil for a base
+	IDs []ID
+	// Revision, if the format has one beside its IDs, changes with the content.
+	Revision string
+	Parent   *Parent // nil for a base
 }
 
 // ID is an identifier, such as {"CID", "fffffffe"}. Values are in lower case.
@@ -153,6 +155,15 @@ type Parent struct {
 	// archive as Member. Only the fingerprint then identifies it.
 	Foreign string
 	Member  string
+	// Revision is the parent's when the child was made. Hypervisors let it go out
+	// of date, so a difference is only a warning.
+	Revision string
+	// Pathless says that the format never records a path.
+	Pathless bool
+	// ByName says that the one hint is all that identifies the parent, which may
+	// be of any format. Format names that, if the child records it.
+	ByName bool
+	Format string
 }
 
 // Info describes a layer.
@@ -165,11 +176,20 @@ type Info struct {
 	Created    time.Time
 	Unclean    bool
 	Properties []Property
+	Snapshots  []Snapshot
 
 	// ReadOnly says why the layer cannot be written in place, if it cannot.
 	ReadOnly string
 	// Hazards are reasons not to write that the user may override.
 	Hazards []string
+}
+
+// Snapshot is an earlier state of a layer that its own files hold. It has the
+// same parent.
+type Snapshot struct {
+	Name    string
+	Created time.Time
+	Open    func() (Layer, error)
 }
 
 // Property is a named value, such as an entry of a VMDK's disk database.

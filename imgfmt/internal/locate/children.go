@@ -16,7 +16,11 @@ func (f *Finder) Children(l Image, wanted func(name string) bool) (paths []strin
 		if p.Err != nil || p.Parent == nil || p.File == self {
 			continue
 		}
-		if p.Parent.Foreign != "" {
+		if p.Parent.ByName {
+			if isBackingFile(l, filepath.Dir(path), p.Parent) {
+				paths = append(paths, path)
+			}
+		} else if p.Parent.Foreign != "" {
 			if p.Parent.Member == l.Source.Member && endsInName(p.Parent.Hints, filepath.Base(l.Source.Path)) {
 				paths = append(paths, path)
 			}

@@ -63,6 +63,9 @@ func (s *parentSearch) find() (Source, error) {
 	if s.wanted.Foreign != "" {
 		return s.findForeign()
 	}
+	if s.wanted.ByName {
+		return s.findBackingFile()
+	}
 	if len(s.wanted.IDs) == 0 {
 		return Source{}, layer.Errorf(s.child.Source.String(), "its record of its parent is lost")
 	}
@@ -272,7 +275,7 @@ func (s *parentSearch) take(path, how string) Source {
 	if !within(dir, path) {
 		where = ", outside its folder"
 	}
-	asRecorded := len(s.wanted.Hints) > 0 && slices.Contains(asWritten(dir, s.wanted.Hints[0]), path)
+	asRecorded := s.wanted.Pathless || len(s.wanted.Hints) > 0 && slices.Contains(asWritten(dir, s.wanted.Hints[0]), path)
 	if where != "" || !asRecorded {
 		s.warnf(s.child.Source.String(), "its parent %swas found as %s%s%s", s.recordedName(), path, where, how)
 	}
@@ -294,7 +297,7 @@ func (s *parentSearch) missing() error {
 			looked = appendNew(looked, filepath.Join(dir, "..", filepath.Join(parts[len(parts)-2:]...)))
 		}
 	}
-	if s.wanted.Foreign == "" {
+	if s.wanted.Foreign == "" && !s.wanted.ByName {
 		looked = append(looked, fmt.Sprintf("any file in %s with %s %s", dir, s.wanted.IDs[0].Kind, s.wanted.IDs[0].Value))
 	}
 	return layer.Errorf(s.child.Source.String(), "its parent %sis missing (looked for %s)", s.recordedName(), strings.Join(looked, ", ")).

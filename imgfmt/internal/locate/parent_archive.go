@@ -15,7 +15,7 @@ func (s *parentSearch) findInArchive() (Source, error) {
 	for _, member := range s.child.Archive.Disks() {
 		src := Source{Path: s.child.Source.Path, Member: member, Format: s.child.Source.Format}
 		p := s.probeMember(src)
-		if p.Err == nil && Fits(s.wanted, &p.Identity) && !slices.ContainsFunc(s.chain, func(l Image) bool { return l.Source == src }) {
+		if p.Err == nil && Fits(s.wanted, &p.Identity) && !slices.ContainsFunc(s.chain, func(l Image) bool { return l.Source.String() == src.String() }) {
 			found = append(found, member)
 		}
 	}

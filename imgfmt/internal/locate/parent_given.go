@@ -21,9 +21,9 @@ func (f *Finder) UnusedParents() (paths []string) {
 	return paths
 }
 
-func (s *parentSearch) markUsed(path string) {
-	for i := range s.given {
-		s.given[i].used = s.given[i].used || s.given[i].path == path
+func (f *Finder) markUsed(path string) {
+	for i := range f.given {
+		f.given[i].used = f.given[i].used || f.given[i].path == path
 	}
 }
 

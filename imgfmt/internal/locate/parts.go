@@ -42,11 +42,32 @@ func (p *PartFinder) Find(spellings []string) (string, error) {
 		return "", layer.Errorf(p.image.Path, "the chain has more files than the limit of %d", maxChainFiles).
 			Advise("merge some snapshots in the hypervisor").Wrap(fs.ErrPermission)
 	}
+	if given := p.findGiven(spellings); given != "" {
+		p.finder.markUsed(given)
+		return given, p.claim(given, claim{owner: p, name: spellings[0]})
+	}
 	path, moved, err := p.finder.admitPart(p.image.Path, spellings)
 	if err != nil {
 		return "", err
 	}
 	return path, p.claim(path, claim{p, spellings[0], moved})
+}
+
+// findGiven returns the --parent that is the named file, or else has its name.
+func (p *PartFinder) findGiven(spellings []string) string {
+	if !p.image.Driver().TakesGivenParts {
+		return ""
+	}
+	unused := p.finder.UnusedParents()
+	if found, _, err := p.finder.findPart(p.image.Path, spellings); err == nil {
+		if path, err := Resolve(found); err == nil && slices.Contains(unused, path) {
+			return path
+		}
+	}
+	if i := slices.IndexFunc(unused, func(given string) bool { return endsInName(spellings, filepath.Base(given)) }); i >= 0 {
+		return unused[i]
+	}
+	return ""
 }
 
 // claim records the use of a file. A guess must not land on a file that another

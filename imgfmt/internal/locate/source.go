@@ -15,6 +15,8 @@ type Source struct {
 	Path   string // absolute, with no symbolic link
 	Member string // of the archive at Path
 	Format string // of the file at Path
+	// MemberFormat, if it is set, spares the member detection.
+	MemberFormat string
 }
 
 func (s Source) String() string {
