@@ -2,6 +2,7 @@ package ext
 
 import (
 	"cmp"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -78,5 +79,35 @@ func TestTreesThatTheKernelWrote(t *testing.T) {
 			}
 			fscheck.Compare(t, fsys, fscheck.Mount(t, image, "ext4", "ro").Dir, 0)
 		})
+	}
+}
+
+// No kernel with small pages writes these, so mke2fs copies a tree.
+func TestLargestBlocks(t *testing.T) {
+	tree := t.TempDir()
+	must(t, os.Mkdir(tree+"/lost+found", 0o700))
+	fscheck.WriteTree(t, tree, fscheck.Tree{
+		Entries: 60, LargeFolder: 1200, Without: fscheck.Devices | fscheck.Owners | fscheck.Xattrs | fscheck.ACLs | fscheck.Holes,
+	})
+	for _, options := range []string{"-t ext2", "-t ext4 -O ^has_journal"} {
+		image := format(t, 64, "-b 65536 -N 2048 -d "+tree+" "+options)
+		index(t, image)
+		fscheck.Compare(t, fscheck.Open(t, Open, fscheck.Volume(t, image)), tree, ^(fscheck.Permissions | fscheck.LinkCount))
+	}
+}
+
+func TestAdjacentExtentsAreOneRun(t *testing.T) {
+	image := format(t, 8, "-t ext4 -b 1024")
+	debugfs(t, image, "write /dev/null file", "set_inode_field file size 30720", "extent_open file",
+		"insert_node 0 10 5000", "insert_node --after 10 10 5010", "insert_node --after --uninit 20 10 5020", "extent_close")
+	file, err := fscheck.Find(fscheck.Open(t, Open, fscheck.Volume(t, image)), "file")
+	must(t, err)
+	content, err := file.Content()
+	must(t, err)
+	if run, err := content.Map(100, 30_000); run.Offset != 5000*1024+100 || run.Length != 20*1024-100 || err != nil {
+		t.Errorf("the written part is %d bytes at %d: %v", run.Length, run.Offset, err)
+	}
+	if run, err := content.Map(20*1024, 1024); run.From != nil || err != nil {
+		t.Errorf("the unwritten part is no hole: %v", err)
 	}
 }

@@ -90,12 +90,8 @@ func (j *journal) fastCommits(sequence uint32) (commits [][]record, err error) {
 	return commits, nil
 }
 
-// readFastCommits returns what fast commits make of the inodes that they change.
-func (f *fileSystem) readFastCommits(j *journal, sequence uint32) (map[uint32]*loggedInode, error) {
-	commits, err := j.fastCommits(sequence)
-	if err != nil {
-		return nil, err
-	}
+// replayFastCommits returns what fast commits make of the inodes that they change.
+func (f *fileSystem) replayFastCommits(commits [][]record) (map[uint32]*loggedInode, error) {
 	replay := fastReplay{fs: f, inodes: map[uint32]*loggedInode{}}
 	for _, commit := range commits {
 		// Inodes go first, since one may reuse a number, and its ranges may precede it.

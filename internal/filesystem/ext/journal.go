@@ -92,7 +92,11 @@ func (j *journal) replay(env filesystem.Env) (*fileSystem, error) {
 		return f, fmt.Errorf("the journal was not replayed, since after it %w", err)
 	}
 	if logErr == nil && j.Incompat&journalFastCommit != 0 {
-		if replayed.fastCommitted, err = replayed.readFastCommits(j, log.nextSequence); err != nil {
+		commits, err := j.fastCommits(log.nextSequence)
+		if err == nil {
+			replayed.fastCommitted, err = replayed.replayFastCommits(commits)
+		}
+		if err != nil {
 			logErr = fmt.Errorf("the journal's fast commits were not replayed: %w", err)
 		}
 	}
