@@ -100,6 +100,8 @@ type Partition struct {
 	Label        string // valid UTF-8 from the disk, which may hold control codes
 	UUID         string // as blkid prints PARTUUID
 	Bootable     bool
+	// CutShort says that the entry runs on past the end of the disk.
+	CutShort bool
 }
 
 // Whole returns the volume that is all of d.

@@ -45,7 +45,10 @@ func FuzzRead(f *testing.F) {
 	putEntry(mbr[2*512:], 0, 0x83, 1, 1)
 	putEntry(mbr[2*512:], 1, 5, 2, 2)
 	putEntry(mbr[4*512:], 0, 0x83, 1, 1)
-	for _, seed := range [][]byte{mbr, tinyGPT(512), tinyGPT(4096)} {
+	bsd := make([]byte, 6*512)
+	putEntry(bsd, 0, freeBSDType, 1, 5)
+	putDisklabel(bsd, 1, [3]uint32{2, 1, 7}, [3]uint32{3, 2, 1})
+	for _, seed := range [][]byte{mbr, bsd, tinyGPT(512), tinyGPT(4096)} {
 		if table := readBytes(seed); table.Partitions == nil || table.Warnings != nil {
 			f.Fatalf("a seed is not sound: %+v", table)
 		}

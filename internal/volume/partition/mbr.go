@@ -99,6 +99,9 @@ func (s *scanner) readMBR(mbr *bootRecord, sectorSize int) {
 			number = s.readLogicals(e, number, seen)
 		}
 	}
+	for _, e := range mbr.Entries {
+		number = s.readDisklabel(e, number)
+	}
 }
 
 func (s *scanner) addEntry(number int, e mbrEntry, baseSector uint64) {

@@ -1,5 +1,5 @@
-// Package partition reads MBR and GPT partition tables, and numbers their
-// partitions as Linux does.
+// Package partition reads MBR and GPT partition tables and BSD disklabels, and
+// numbers their partitions as Linux does.
 //
 //	table := partition.Read(disk, size, 0)
 //	for _, p := range table.Partitions {
@@ -13,6 +13,8 @@
 //	| MBR | 1 | 2 | EBR | 5 | EBR | 6 |
 //	   |            ^ |       ^
 //	   +------------+ +-------+
+//
+// One of a BSD type holds a disklabel, whose partitions are numbered after those.
 //
 // A GPT is stored twice. Each header has a CRC-32 of itself and one of its
 // partition entry array. A partition's number is its place in that array:
@@ -127,7 +129,7 @@ func (s *scanner) add(p Partition, first, last uint64) {
 		return
 	case last >= diskSectors:
 		s.warn("partition %d runs past the end of the disk, to sector %d, and is cut short", p.Number, last)
-		last = diskSectors - 1
+		last, p.CutShort = diskSectors-1, true
 	}
 	p.Offset, p.Size = int64(first)*sectorSize, int64(last-first+1)*sectorSize
 	s.table.Partitions = append(s.table.Partitions, p)
