@@ -71,9 +71,15 @@ func CompareList(t testing.TB, fsys filesystem.FileSystem, list string) {
 	t.Helper()
 	text, err := os.ReadFile(testenv.Unpack(t, list)[0])
 	must(t, err)
+	CompareText(t, fsys, string(text))
+}
+
+// CompareText is [CompareList] for a list from anywhere else.
+func CompareText(t testing.TB, fsys filesystem.FileSystem, text string) {
+	t.Helper()
 	unescape := strings.NewReplacer(`\\`, `\`, `\t`, "\t", `\n`, "\n").Replace
 	c := listComparison{faults: faults{t: t}, fsys: fsys, rows: map[string]listRow{}}
-	for line := range strings.Lines(string(text)) {
+	for line := range strings.Lines(text) {
 		fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
 		size, err := strconv.ParseInt(fields[2], 10, 64)
 		must(t, err)

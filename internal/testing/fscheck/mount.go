@@ -67,6 +67,13 @@ func (m *Mounted) Unmount() {
 // For a file system that lacks the ioctl, [Copy] the image while it is mounted.
 func (m *Mounted) PowerCut(flushLog bool) {
 	m.t.Helper()
+	m.Shutdown(flushLog)
+	m.Unmount()
+}
+
+// Shutdown is PowerCut without the unmount, for when files are still in use.
+func (m *Mounted) Shutdown(flushLog bool) {
+	m.t.Helper()
 	how := shutdownNoLogFlush
 	if flushLog {
 		how = shutdownLogFlush
@@ -74,5 +81,4 @@ func (m *Mounted) PowerCut(flushLog bool) {
 	dir, err := os.Open(m.Dir)
 	must(m.t, err)
 	must(m.t, errors.Join(unix.IoctlSetPointerInt(int(dir.Fd()), ioctlShutdown, how), dir.Close()))
-	m.Unmount()
 }

@@ -167,7 +167,8 @@ func (w *treeWriter) entry() {
 		target := strings.Repeat("../target/", 100)[:pick(w, 1, 9, 59, 60, 61, 150, 400, 999)]
 		must(w.t, os.Symlink(target, path))
 	case kind == 5 && w.has(Devices):
-		device := unix.Mkdev(pick[uint32](w, 1, 8, 259, 4095), pick[uint32](w, 0, 3, 255, 256, 1<<20-1))
+		// These are the largest numbers that XFS stores.
+		device := unix.Mkdev(pick[uint32](w, 1, 8, 259, 511), pick[uint32](w, 0, 3, 255, 256, 1<<18-1))
 		must(w.t, unix.Mknod(path, pick[uint32](w, unix.S_IFBLK, unix.S_IFCHR, unix.S_IFIFO, unix.S_IFSOCK)|0o600, int(device)))
 	case kind == 6 && w.has(HardLinks) && len(w.files) > 0:
 		must(w.t, os.Link(pick(w, w.files...), path))
