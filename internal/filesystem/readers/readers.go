@@ -9,6 +9,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/filesystem/exfat"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ext"
 	"github.com/diskfuse/diskfuse/internal/filesystem/fat"
+	"github.com/diskfuse/diskfuse/internal/filesystem/xfs"
 )
 
 // reader is a file system's opener, with the types that it reads as blkid names them.
@@ -21,6 +22,7 @@ var table = []reader{
 	{exfat.Open, []string{"exfat"}},
 	{fat.Open, []string{"vfat"}},
 	{ext.Open, []string{"ext2", "ext3", "ext4"}},
+	{xfs.Open, []string{"xfs"}},
 }
 
 // For returns the opener for a type of file system, or nil.
