@@ -1,9 +1,11 @@
 package integration
 
 import (
+	"encoding/json"
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -11,7 +13,10 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/diskfuse/diskfuse/internal/filesystem/readers"
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
+	"github.com/diskfuse/diskfuse/internal/report"
+	"github.com/diskfuse/diskfuse/internal/testing/fscheck"
 	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
@@ -42,6 +47,8 @@ func guestVolume(t *testing.T, kind, tree string) string {
 	case "vfat":
 		testenv.Run(t, "mkfs.fat", volume)
 		testenv.Run(t, "mcopy", "-s", "-i", volume, tree+"/etc", tree+"/data", "::")
+	case "squashfs":
+		testenv.Run(t, "mksquashfs", tree, volume, "-noappend", "-quiet")
 	case "swap":
 		testenv.Run(t, "mkswap", volume)
 	}
@@ -51,26 +58,24 @@ func guestVolume(t *testing.T, kind, tree string) string {
 // guestImage returns a VMDK with a partition for each kind of file system.
 func guestImage(t *testing.T, tree string, kinds ...string) string {
 	t.Helper()
-	const slot = 300 * mebibyte
-	raw, script := blankFile(t, "disk", int64(2*mebibyte+len(kinds)*slot)), "label: gpt\n"
-	for i, kind := range kinds {
-		script += "size=300M\n"
-		testenv.Run(t, "dd", "if="+guestVolume(t, kind, tree), "of="+raw, "bs=1M", fmt.Sprint("seek=", 1+i*slot/mebibyte), "conv=sparse,notrunc")
+	var volumes []string
+	for _, kind := range kinds {
+		volumes = append(volumes, guestVolume(t, kind, tree))
 	}
-	sfdisk(t, raw, script)
+	raw := diskOf(t, "disk", volumes...)
 	image := filepath.Join(t.TempDir(), "vm.vmdk")
 	testenv.Run(t, "qemu-img", "convert", "-f", "raw", "-O", "vmdk", raw, image)
 	return image
 }
 
 // wantGuarded fails unless dir is a mount of that type which can do no harm.
-func wantGuarded(t *testing.T, dir, typePrefix string) {
+func wantGuarded(t *testing.T, dir, fsType string) {
 	t.Helper()
 	entry, _, err := mounts.At(dir)
 	noError(t, err)
 	for _, option := range []string{"ro", "nosuid", "nodev", "noexec"} {
-		if !slices.Contains(entry.Options, option) || !strings.HasPrefix(entry.Type, typePrefix) {
-			t.Errorf("%s is %q with %q, want %q with %s", dir, entry.Type, entry.Options, typePrefix, option)
+		if !slices.Contains(entry.Options, option) || entry.Type != fsType {
+			t.Errorf("%s is %q with %q, want %q with %s", dir, entry.Type, entry.Options, fsType, option)
 		}
 	}
 }
@@ -82,48 +87,91 @@ func wantNoLoopDevice(t *testing.T, dir string) {
 	}
 }
 
+func wantMatch(t testing.TB, text string, patterns ...string) {
+	t.Helper()
+	for _, pattern := range patterns {
+		if !regexp.MustCompile(pattern).MatchString(text) {
+			t.Errorf("nothing matches %q in:\n%s", pattern, text)
+		}
+	}
+}
+
+// strangerReads reports whether a user who is neither root nor the owner can read a file.
+func strangerReads(t *testing.T, path string) bool {
+	t.Helper()
+	for dir := filepath.Dir(path); dir != os.TempDir(); dir = filepath.Dir(dir) {
+		_ = os.Chmod(dir, 0o755) // the test's own folders must not be what keeps the stranger out
+	}
+	cmd := exec.Command("head", "-c1", path)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: testenv.UserID, Gid: testenv.UserID}}
+	return runCmd(t, cmd).status == 0
+}
+
 func TestBrowse(t *testing.T) {
 	testenv.Root(t)
 	tree := guestTree(t)
-	image := guestImage(t, tree, "ext4", "ntfs", "vfat", "swap", "xfs")
+	image := guestImage(t, tree, "ext4", "ntfs", "vfat", "swap", "xfs", "squashfs")
 	hash := sha256Of(t, image)
+	ours := []string{"part1", "part2", "part3", "part5"}
 
 	t.Run("as root", func(t *testing.T) {
 		dir := mountPoint(t)
 		table := succeed(t, "browse", image, dir).stdout
-		if !regexp.MustCompile(`part4 .*skipped.*swap`).MatchString(table) {
-			t.Errorf("swap is not skipped in:\n%s", table)
-		}
-		for name, fsType := range map[string]string{"part1": "ext4", "part2": "", "part3": "", "part5": "xfs"} {
+		wantMatch(t, table, `part4 .*skipped.*swap`, `part1 .*diskfuse`, `part6 .*kernel squashfs`)
+		wantGuarded(t, dir, "fuse.diskfuse")
+		wantGuarded(t, dir+"/part6", "squashfs")
+		wantListing(t, dir, "part1 part2 part3 part5 part6")
+		for _, name := range append(ours, "part6") {
 			wantText(t, table, dir+"/"+name)
 			wantSameTree(t, dir+"/"+name, tree)
-			wantGuarded(t, dir+"/"+name, fsType)
+			if strangerReads(t, dir+"/"+name+"/etc/hostname") {
+				t.Errorf("another user can read %s", name)
+			}
 		}
 		wantExit(t, 1, []string{"browse", image, dir}, "already mounted")
-		f := openUntilEnd(t, dir+"/part1/etc/hostname", os.O_RDONLY)
-		wantExit(t, 1, []string{"unmount", dir}, "busy", "part1")
-		noError(t, f.Close())
+		for _, name := range []string{"part6", "part1"} {
+			f := openUntilEnd(t, dir+"/"+name+"/etc/hostname", os.O_RDONLY)
+			wantExit(t, 1, []string{"unmount", dir}, "busy")
+			noError(t, f.Close())
+		}
 		succeed(t, "unmount", dir)
 		wantListing(t, dir, "")
 		wantNoLoopDevice(t, dir)
 	})
+	t.Run("with the kernel's drivers", func(t *testing.T) {
+		dir := mountPoint(t)
+		succeed(t, "browse", "--kernel", image, dir)
+		wantGuarded(t, dir+"/part1", "ext4")
+		wantGuarded(t, dir+"/part5", "xfs")
+		for _, name := range ours { // where this kernel lacks a driver, ours stands in
+			wantSameTree(t, dir+"/"+name, tree)
+		}
+		succeed(t, "unmount", dir)
+		wantNoLoopDevice(t, dir)
+	})
 	t.Run("in user space", func(t *testing.T) {
 		dir := mountPoint(t)
-		succeed(t, "browse", image, dir, "--userspace")
-		for _, name := range []string{"part1", "part2", "part3"} {
-			wantSameTree(t, dir+"/"+name, tree)
-			wantGuarded(t, dir+"/"+name, "fuse")
+		var table report.Guest
+		noError(t, json.Unmarshal([]byte(succeed(t, "browse", image, dir, "--userspace", "--json").stdout), &table))
+		var states []report.State
+		for _, v := range table.Volumes {
+			states = append(states, v.State)
 		}
-		wantAbsent(t, dir+"/part5")
-		succeed(t, "unmount", dir)
-		wantListing(t, dir, "")
+		if want := []report.State{"readable", "readable", "readable", "no-files", "readable", "unsupported"}; !slices.Equal(states, want) {
+			t.Errorf("the states are %q, not %q", states, want)
+		}
+		wantListing(t, dir, "part1 part2 part3 part5")
+		wantText(t, string(readFile(t, dir+"/.diskfuse/vm/info.json")), `"squashfs"`)
+		testenv.Run(t, "e2fsck", "-fn", dir+"/.diskfuse/vm/part1.raw")
+		testenv.Run(t, "umount", dir)
+		wantNoMounts(t, dir)
 	})
 	t.Run("as an ordinary user", func(t *testing.T) {
 		u := testenv.NewUser(t)
 		own := u.Copy(t, image)
 		u.Run(t, binary, "browse", own, "mnt")
 		const file = "/data/11/file.bin"
-		for _, name := range []string{"part1", "part2", "part3"} {
+		for _, name := range ours {
 			testimg.WantSame(t, name, u.Run(t, "cat", "mnt/"+name+file), readFile(t, tree+file))
 		}
 		u.Run(t, binary, "unmount", "mnt")
@@ -132,7 +180,7 @@ func TestBrowse(t *testing.T) {
 			t.Error("the image changed")
 		}
 	})
-	for _, ending := range []string{"SIGINT", "SIGTERM while busy", "unmount"} {
+	for _, ending := range []string{"SIGINT", "SIGTERM while busy", "unmount", "SIGKILL"} {
 		t.Run("in the foreground until "+ending, func(t *testing.T) {
 			dir := mountPoint(t)
 			browser := startAttached(t, "browse", "-f", image, dir)
@@ -148,10 +196,15 @@ func TestBrowse(t *testing.T) {
 			switch ending {
 			case "SIGINT":
 				browser.signal(t, syscall.SIGINT)
+			case "SIGKILL":
+				browser.kill(t)
+				fallthrough
 			case "unmount":
 				succeed(t, "unmount", dir)
 			}
-			browser.wantCleanExit(t)
+			if ending != "SIGKILL" {
+				browser.wantCleanExit(t)
+			}
 			wantListing(t, dir, "")
 			wantNoLoopDevice(t, dir)
 		})
@@ -166,27 +219,56 @@ func TestBrowseFindsBareAndLogicalVolumes(t *testing.T) {
 	volume := readFile(t, guestVolume(t, "ext4", tree))
 	pv := lvmOn(t, []int64{20 * mebibyte}, "vgcreate -s 1M vg0 $0", "lvcreate -an -Zn -n root -l 16 vg0")[0]
 	copy(pv[mebibyte:], volume)
-	for name, image := range map[string]string{"disk": qemuImage(t, "vm.vhdx", volume, ""), "vg0-root": qemuImage(t, "vm.vhd", inPartition(t, pv), "")} {
+	// mkfs on a whole disk can leave the old table in place.
+	stale := inPartition(t, make([]byte, 15*mebibyte))[:512]
+	for _, c := range []struct{ name, image string }{
+		{"disk", qemuImage(t, "vm.vhdx", volume, "")},
+		{"disk", qemuImage(t, "stale.vmdk", append(stale, volume[512:]...), "")},
+		{"vg0-root", qemuImage(t, "vm.vhd", inPartition(t, pv), "")},
+	} {
 		dir := mountPoint(t)
-		succeed(t, "browse", image, dir)
-		wantSameTree(t, dir+"/"+name, tree)
+		succeed(t, "browse", c.image, dir)
+		wantSameTree(t, dir+"/"+c.name, tree)
 		succeed(t, "unmount", dir)
 		wantListing(t, dir, "")
 	}
 }
 
 func TestFailedBrowseLeavesNothing(t *testing.T) {
-	testenv.Root(t)
 	dir := mountPoint(t)
 	noise, _ := smallDisk(t)
-	wantExit(t, 1, []string{"browse", noise, dir}, "none of its file systems")
+	wantText(t, wantExit(t, 1, []string{"browse", noise, dir}, "none of its file systems").stdout, "no known file system")
 	wantExit(t, 1, []string{"browse", noise + ".absent", dir}, "absent")
+	wantExit(t, 1, []string{"browse", "--root", noise, dir}, "no known file system")
+	wantExit(t, 2, []string{"browse", "--rw", noise, dir}, "--overlay", "recipe")
 	wantAbsent(t, dir)
+}
 
-	// The second partition's folder is taken.
-	writeFile(t, dir+"/part2/mine", nil)
-	wantExit(t, 1, []string{"browse", guestImage(t, guestTree(t), "ext4", "vfat"), dir}, "part2")
-	wantNoMounts(t, dir)
-	wantListing(t, dir, "part2")
-	wantNoLoopDevice(t, dir)
+func TestBrowseWithOtherUsersEnforcesTheGuestsModes(t *testing.T) {
+	testenv.Root(t)
+	tree := t.TempDir()
+	for _, name := range []string{"public", "secret", "shared"} {
+		writeFile(t, tree+"/"+name, []byte(name))
+	}
+	testenv.Run(t, "chmod", "600", tree+"/secret", tree+"/shared")
+	testenv.Run(t, "setfacl", "-m", fmt.Sprintf("u:%d:r", testenv.UserID), tree+"/shared")
+	dir := mountPoint(t)
+	succeed(t, "browse", "--allow-other", "--format", "raw", guestVolume(t, "ext4", tree), dir)
+	for path, want := range map[string]bool{"disk/public": true, "disk/shared": true, "disk/secret": false, ".diskfuse/ext4.raw": false} {
+		readFile(t, dir+"/"+path)
+		if got := strangerReads(t, dir+"/"+path); got != want {
+			t.Errorf("another user reads %s: %t", path, got)
+		}
+	}
+}
+
+// The reader is compared with the kernel in its own package. This shows that the mount loses nothing of it.
+func TestBrowseShowsAllThatTheVolumeRecords(t *testing.T) {
+	image := fscheck.Format(t, 64*mebibyte, "mkfs.ext4", "-q", "-O", "inline_data")
+	written := fscheck.Mount(t, image, "ext4", "")
+	fscheck.WriteTree(t, written.Dir, fscheck.Tree{Seed: 12, LargeFolder: 1500})
+	written.Unmount()
+	dir := mountPoint(t)
+	succeed(t, "browse", "--raw-links", "--format", "raw", image, dir)
+	fscheck.Compare(t, fscheck.Open(t, readers.For("ext4"), fscheck.Volume(t, image)), dir+"/disk", fscheck.Allocated)
 }

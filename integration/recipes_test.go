@@ -27,7 +27,7 @@ func recipeImages(t *testing.T) (base, snapshot string, latest []byte) {
 }
 
 func TestRecipes(t *testing.T) {
-	testenv.Tools(t, "e2fsck", "mmls", "fls", "fuse2fs")
+	testenv.Tools(t, "e2fsck", "mmls", "fls")
 	base, snapshot, latest := recipeImages(t)
 	fsck := func(t *testing.T, disk []byte) int {
 		volume := filepath.Join(t.TempDir(), "volume")

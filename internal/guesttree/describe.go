@@ -30,7 +30,7 @@ func Open(disks []*imgfmt.Disk, opts Options) *Machine {
 			}
 		}
 	}
-	m := New(scan.Disks(opts.Options, disks...), modified, opts)
+	m := newMachine(scan.Disks(opts.Options, disks...), modified, opts)
 	for _, warning := range m.scanned.Warnings {
 		m.warnf("%s", warning)
 	}

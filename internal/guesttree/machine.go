@@ -38,8 +38,6 @@ type Options struct {
 	NoReplay bool
 	// Warn receives what a user should know of a volume, once it is opened.
 	Warn func(error)
-	// Readers returns the opener for a type of file system. The default is the table of readers.
-	Readers func(fsType string) filesystem.Opener
 }
 
 // Machine is the volumes of one or more disks. It is safe for concurrent use.
@@ -82,11 +80,8 @@ type openVolume struct {
 	shown, topLevel *mount
 }
 
-// New returns the machine that has the scanned volumes. modified dates its made-up folders.
-func New(scanned *volume.Result, modified time.Time, opts Options) *Machine {
-	if opts.Readers == nil {
-		opts.Readers = readers.For
-	}
+// newMachine returns the machine that has the scanned volumes. modified dates its made-up folders.
+func newMachine(scanned *volume.Result, modified time.Time, opts Options) *Machine {
 	m := &Machine{opts: opts, scanned: scanned, folders: newTopFolders(modified)}
 	m.top = Graft(m.folders, "")
 	m.systems, m.windows = sync.OnceValue(m.findSystems), sync.OnceValue(m.findWindows)
@@ -152,7 +147,7 @@ func Slashed(path string) string {
 }
 
 func (v *Volume) openFileSystem() (*openVolume, error) {
-	open := v.machine.opts.Readers(v.Type)
+	open := readers.For(v.Type)
 	switch {
 	case v.problem != nil:
 		return nil, v.problem

@@ -60,41 +60,62 @@ func Corpus(t *testing.T, open filesystem.Opener, types ...string) {
 	}
 }
 
-type listRow struct {
-	kind  string
-	size  int64
-	value string
+// ListRow is what a list of the corpus says of one path.
+type ListRow struct {
+	Kind  string
+	Size  int64
+	Value string
+}
+
+// TypeLetter returns a list's letter for a type of file.
+func TypeLetter(mode fs.FileMode) string { return typeLetters[mode.Type()] }
+
+// ReadList returns the rows of a list of the corpus, by their paths.
+func ReadList(t testing.TB, list string) map[string]ListRow {
+	t.Helper()
+	text, err := os.ReadFile(testenv.Unpack(t, list)[0])
+	must(t, err)
+	return parseList(t, string(text))
+}
+
+func parseList(t testing.TB, text string) map[string]ListRow {
+	t.Helper()
+	unescape := strings.NewReplacer(`\\`, `\`, `\t`, "\t", `\n`, "\n").Replace
+	rows := map[string]ListRow{}
+	for line := range strings.Lines(text) {
+		fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
+		size, err := strconv.ParseInt(fields[2], 10, 64)
+		must(t, err)
+		rows[unescape(fields[0])] = ListRow{fields[1], size, unescape(fields[3])}
+	}
+	return rows
 }
 
 // CompareList compares a file system with a list of the corpus.
 func CompareList(t testing.TB, fsys filesystem.FileSystem, list string) {
 	t.Helper()
-	text, err := os.ReadFile(testenv.Unpack(t, list)[0])
-	must(t, err)
-	CompareText(t, fsys, string(text))
+	compareRows(t, fsys, ReadList(t, list))
 }
 
 // CompareText is [CompareList] for a list from anywhere else.
 func CompareText(t testing.TB, fsys filesystem.FileSystem, text string) {
 	t.Helper()
-	unescape := strings.NewReplacer(`\\`, `\`, `\t`, "\t", `\n`, "\n").Replace
-	c := listComparison{faults: faults{t: t}, fsys: fsys, rows: map[string]listRow{}}
-	for line := range strings.Lines(text) {
-		fields := strings.Split(strings.TrimSuffix(line, "\n"), "\t")
-		size, err := strconv.ParseInt(fields[2], 10, 64)
-		must(t, err)
-		c.rows[unescape(fields[0])] = listRow{fields[1], size, unescape(fields[3])}
-	}
+	compareRows(t, fsys, parseList(t, text))
+}
+
+func compareRows(t testing.TB, fsys filesystem.FileSystem, rows map[string]ListRow) {
+	t.Helper()
+	c := listComparison{faults: faults{t: t}, fsys: fsys, rows: rows}
 	root, err := fsys.Inode(fsys.Root())
 	must(t, err)
 	c.folder("", root)
 	for name, row := range c.rows {
-		if row.kind != streamRow {
+		if row.Kind != streamRow {
 			c.add(name, errors.New("it is not listed"))
 		} else if inode, err := Find(fsys, name); err != nil {
 			c.add(name, err)
 		} else {
-			c.add(name, listRow{"f", row.size, row.value}.check(inode))
+			c.add(name, ListRow{"f", row.Size, row.Value}.check(inode))
 		}
 	}
 }
@@ -102,7 +123,7 @@ func CompareText(t testing.TB, fsys filesystem.FileSystem, text string) {
 type listComparison struct {
 	faults
 	fsys filesystem.FileSystem
-	rows map[string]listRow // those not yet met
+	rows map[string]ListRow // those not yet met
 }
 
 func (c *listComparison) folder(dir string, folder filesystem.Inode) {
@@ -119,9 +140,9 @@ func (c *listComparison) folder(dir string, folder filesystem.Inode) {
 		c.add(name, checkLookup(folder, entry))
 		inode, err := c.fsys.Inode(entry.ID)
 		switch {
-		case row.kind == unreadableRow:
+		case row.Kind == unreadableRow:
 			if err == nil && readsWhole(inode) {
-				c.add(name, fmt.Errorf("it reads, but should fail: %s", row.value))
+				c.add(name, fmt.Errorf("it reads, but should fail: %s", row.Value))
 			}
 		case err != nil:
 			c.add(name, err)
@@ -134,25 +155,25 @@ func (c *listComparison) folder(dir string, folder filesystem.Inode) {
 	}
 }
 
-func (r listRow) check(inode filesystem.Inode) (err error) {
+func (r ListRow) check(inode filesystem.Inode) (err error) {
 	stat := inode.Stat()
-	if kind := typeLetters[stat.Mode.Type()]; kind != r.kind {
-		return fmt.Errorf("its type is %s, not %s", kind, r.kind)
+	if kind := typeLetters[stat.Mode.Type()]; kind != r.Kind {
+		return fmt.Errorf("its type is %s, not %s", kind, r.Kind)
 	}
-	if r.kind == "f" && stat.Size != r.size {
-		return fmt.Errorf("its size is %d, not %d", stat.Size, r.size)
+	if r.Kind == "f" && stat.Size != r.Size {
+		return fmt.Errorf("its size is %d, not %d", stat.Size, r.Size)
 	}
 	var value string
 	switch {
-	case r.value == unknown:
+	case r.Value == unknown:
 		return nil
-	case r.kind == "f":
+	case r.Kind == "f":
 		value, err = hashContent(inode)
-	case r.kind == "l":
+	case r.Kind == "l":
 		value, err = inode.Target()
 	}
-	if err == nil && value != r.value {
-		err = fmt.Errorf("it holds %q, not %q", value, r.value)
+	if err == nil && value != r.Value {
+		err = fmt.Errorf("it holds %q, not %q", value, r.Value)
 	}
 	return err
 }

@@ -107,6 +107,9 @@ func (u *User) PermitAllowOther(t testing.TB) {
 	RunCmd(t, u.asRoot("sh", "-c", `echo user_allow_other >"$1/fuse.conf"`, "sh", u.private))
 }
 
+// Reach returns the path by which the test itself gets to a path in the user's namespace.
+func (u *User) Reach(path string) string { return fmt.Sprintf("/proc/%d/root%s", u.holder, path) }
+
 // Mounts returns the mount points below Home, oldest first.
 func (u *User) Mounts(t testing.TB) []string {
 	t.Helper()
