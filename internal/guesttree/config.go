@@ -2,6 +2,8 @@ package guesttree
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"iter"
 	"path"
 	"regexp"
@@ -85,17 +87,23 @@ type fstabLine struct {
 	device, dir string
 	fsType      string
 	options     []string
-	malformed   bool
+	// problem says why the line cannot be followed at all.
+	problem error
 }
 
 func parseFstab(text string) (lines []fstabLine) {
 	for number, line := range configLines(text) {
 		fields := fstabField.FindAllString(line, 4)
-		l := fstabLine{number: number, malformed: len(fields) < 2}
+		l := fstabLine{number: number}
+		if len(lines) == maxFstabLines {
+			l.problem = fmt.Errorf("this line and the rest are past the limit of %d", maxFstabLines)
+		} else if len(fields) < 2 {
+			l.problem = errors.New("the line needs a device and a folder")
+		}
 		fields = append(fields, "", "", "")
 		l.device, l.dir, l.fsType = unescape(fields[0]), path.Clean(unescape(fields[1])), fields[2]
 		l.options = strings.Split(unescape(fields[3]), ",")
-		if lines = append(lines, l); len(lines) == maxFstabLines {
+		if lines = append(lines, l); len(lines) > maxFstabLines {
 			break
 		}
 	}
@@ -131,7 +139,7 @@ func (l fstabLine) onDisk() bool {
 // inMountOrder returns the lines to follow, each after those that it lies in or
 // binds, whatever their order in the file.
 func inMountOrder(lines []fstabLine) []fstabLine {
-	lines = slices.DeleteFunc(slices.Clone(lines), func(l fstabLine) bool { return !l.malformed && !l.onDisk() })
+	lines = slices.DeleteFunc(slices.Clone(lines), func(l fstabLine) bool { return l.problem == nil && !l.onDisk() })
 	depth := func(l fstabLine) int {
 		n := 2 * len(splitPath(l.dir))
 		if l.isBind() {

@@ -205,8 +205,8 @@ func (m *Machine) assemble(folder *Node) *System {
 }
 
 func (s *System) mount(root *Node, line fstabLine, devices *devices) error {
-	if line.malformed {
-		return errors.New("the line needs a device and a folder")
+	if line.problem != nil {
+		return line.problem
 	}
 	source, err := devices.folder(root, line)
 	if err != nil {

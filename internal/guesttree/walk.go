@@ -32,5 +32,11 @@ func (w *Walker) Entries(dir *Node) ([]filesystem.Entry, error) {
 		w.listed[key] = true
 	}
 	slices.SortStableFunc(entries, func(a, b filesystem.Entry) int { return strings.Compare(a.Name, b.Name) })
-	return entries, err
+	// Unpacking the second could lead through the first, if that is a link.
+	count := len(entries)
+	unique := slices.CompactFunc(entries, func(a, b filesystem.Entry) bool { return a.Name == b.Name })
+	if err == nil && len(unique) < count {
+		err = dir.fail(filesystem.Damaged("%d of the folder's entries repeat another's name, and are left out", count-len(unique)))
+	}
+	return unique, err
 }

@@ -1,0 +1,37 @@
+package guest_test
+
+import (
+	"fmt"
+	"io/fs"
+	"log"
+
+	"github.com/diskfuse/diskfuse/guest"
+	"github.com/diskfuse/diskfuse/imgfmt"
+)
+
+func Example() {
+	disk, err := imgfmt.Open("testdata/web.vmdk", imgfmt.Options{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer func() { _ = disk.Close() }()
+
+	machine := guest.Open([]*imgfmt.Disk{disk}, guest.Options{})
+	for _, volume := range machine.Volumes() {
+		fmt.Println(volume.Name, volume.Type, volume.Label)
+	}
+
+	root, err := machine.Root()
+	if err != nil {
+		log.Fatal(err)
+	}
+	text, err := fs.ReadFile(root, "srv/hello.txt")
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Printf("%s", text)
+	// Output:
+	// part1 ext4 root
+	// part2 ext4 data
+	// Hello from the second partition
+}

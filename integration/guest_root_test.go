@@ -1,0 +1,165 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/diskfuse/diskfuse/internal/testing/fscheck"
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
+)
+
+// fillTree writes files into dir. A path that ends in a slash is a folder, and a
+// content that starts with "-> " makes a link.
+func fillTree(t testing.TB, dir string, files map[string]string) string {
+	t.Helper()
+	for name, content := range files {
+		path := filepath.Join(dir, name)
+		noError(t, os.MkdirAll(filepath.Dir(path), 0o755))
+		if target, isLink := strings.CutPrefix(content, "-> "); isLink {
+			noError(t, os.Symlink(target, path))
+		} else if strings.HasSuffix(name, "/") {
+			noError(t, os.MkdirAll(path, 0o755))
+		} else {
+			writeFile(t, path, []byte(content))
+		}
+	}
+	return dir
+}
+
+func ext4With(t testing.TB, files map[string]string, options ...string) string {
+	t.Helper()
+	return fscheck.Format(t, 4*mebibyte, "mkfs.ext4", append(options, "-q", "-d", fillTree(t, t.TempDir(), files))...)
+}
+
+// wantGuestFiles fails unless cat and browse --root both give each path's content.
+func wantGuestFiles(t *testing.T, image string, files map[string]string) {
+	t.Helper()
+	dir := mountPoint(t)
+	succeed(t, "browse", "--root", image, dir)
+	for path, want := range files {
+		if got := succeed(t, "cat", image, path).stdout; got != want {
+			t.Errorf("%s holds %q, not %q", path, got, want)
+		}
+		wantContent(t, dir+strings.TrimPrefix(strings.ReplaceAll(path, `\`, "/"), "C:"), []byte(want))
+	}
+}
+
+func TestFstabFindsVolumesByEveryName(t *testing.T) {
+	const uuid = "0b5e7a52-6f0e-4a8e-9d0c-3f2f5a1c7e11"
+	pv := lvmOn(t, []int64{14 * mebibyte}, "vgcreate -s 1M my-vg $0", "lvcreate -an -Zn -n a-1 -l 4 my-vg", "lvcreate -an -Zn -n b -l 4 my-vg", "lvcreate -an -Zn -n c -l 4 my-vg")[0]
+	for i, name := range []string{"mapper", "lv", "lvid"} {
+		copy(pv[(1+4*i)*mebibyte:], readFile(t, ext4With(t, map[string]string{"name": name})))
+	}
+	pvFile := filepath.Join(t.TempDir(), "pv")
+	writeFile(t, pvFile, pv)
+	ids := regexp.MustCompile(`(?s)my-vg \{\nid = "([^"]+)".*?\nc \{\nid = "([^"]+)"`).FindSubmatch(pv[strings.LastIndex(string(pv), "my-vg {"):])
+	lines := map[string]string{
+		"uuid": "UUID=" + strings.ToUpper(uuid), "label": `/dev/disk/by-label/my\x20label`, "partlabel": `PARTLABEL="volume 4"`, "partuuid": "PARTUUID=" + uuid,
+		"device": "/dev/vda6", "mapper": "/dev/mapper/my--vg-a--1", "lv": "/dev/my-vg/b",
+		"lvid": "/dev/disk/by-id/dm-uuid-LVM-" + strings.ReplaceAll(string(ids[1])+string(ids[2]), "-", ""),
+	}
+	root := map[string]string{"etc/os-release": "-> ../usr/lib/os-release", "usr/lib/os-release": `PRETTY_NAME="Test Linux 1"`, "etc/hostname": "web\n", "gone/": "", "bound/": "", "across": "-> /label/inner/name"}
+	fstab, want := "/dev/vda1 / ext4 defaults\nLABEL=gone /gone ext4\n/lv /bound none bind\n", map[string]string{"/across": "uuid", "/bound/name": "lv"}
+	for name, device := range lines {
+		dir := "/" + strings.Replace(name, "uuid", "label/inner", 1)
+		if name == "partuuid" {
+			dir = "/" + name
+		}
+		root[dir+"/"], want[dir+"/name"] = "", name
+		fstab += fmt.Sprintf("%s %s ext4 defaults 0 2\n", device, dir)
+	}
+	root["etc/fstab"] = fstab
+	named := func(name string, options ...string) string {
+		return ext4With(t, map[string]string{"name": name, "inner/": ""}, options...)
+	}
+	image := diskOf(t, "vm.raw", ext4With(t, root), named("uuid", "-U", uuid), named("label", "-L", "my label"), named("partlabel"), named("partuuid"), named("device"), pvFile)
+	testenv.Run(t, "sfdisk", "--part-uuid", image, "5", uuid)
+
+	wantGuestFiles(t, image, want)
+	wantMatch(t, succeed(t, "ls", image).stdout, "Test Linux 1, host name web", `part2 .* /label/inner`, `my-vg-b .* /lv /bound`)
+	if r := succeed(t, "cat", image, "/etc/hostname"); strings.Count(r.stderr, "\n") != 1 || !strings.Contains(r.stderr, "line 2: LABEL=gone") {
+		t.Errorf("the warnings are:\n%s", r.stderr)
+	}
+}
+
+func TestSeveralRootsAreRefused(t *testing.T) {
+	system := func(name string) string { return ext4With(t, map[string]string{"etc/os-release": "NAME=" + name}) }
+	image := diskOf(t, "vm.raw", system("One"), system("Two"))
+	wantExit(t, 1, []string{"cat", image, "/etc/os-release"}, "part1 (One)", "part2 (Two)")
+	wantExit(t, 1, []string{"browse", "--root", image, mountPoint(t)}, "part1 (One)", "part2 (Two)")
+	wantText(t, succeed(t, "cat", image, "part2/etc/os-release").stdout, "Two")
+}
+
+// btrfsWith makes the subvolumes and files, and then runs a script in the top level.
+func btrfsWith(t *testing.T, subvolumes []string, files map[string]string, script string) string {
+	image := fscheck.Format(t, 128*mebibyte, "mkfs.btrfs", "-q", "-L", "pool")
+	m := fscheck.Mount(t, image, "btrfs", "")
+	for _, name := range subvolumes {
+		noError(t, os.MkdirAll(filepath.Dir(filepath.Join(m.Dir, name)), 0o755))
+		testenv.Run(t, "btrfs", "subvolume", "create", filepath.Join(m.Dir, name))
+	}
+	testenv.Run(t, "sh", "-ec", `cd "$0"; `+script, fillTree(t, m.Dir, files))
+	m.Unmount()
+	return image
+}
+
+func TestFedoraStyleRoot(t *testing.T) {
+	image := diskOf(t, "vm.raw", ext4With(t, map[string]string{"vmlinuz": "kernel"}, "-L", "boot"), btrfsWith(t, []string{"root", "home"}, map[string]string{
+		"root/etc/os-release": "NAME=Fedora", "root/home/": "", "root/boot/": "", "root/etc/kernel": "-> /boot/vmlinuz",
+		"root/etc/fstab": "LABEL=pool / btrfs subvol=root\nLABEL=boot /boot ext4\nLABEL=pool /home btrfs compress=zstd:1,subvol=home\n",
+		"home/me/notes":  "mine", "home/me/release": "-> ../../etc/os-release",
+	}, "btrfs subvolume snapshot root backup"))
+	wantGuestFiles(t, image, map[string]string{"/home/me/notes": "mine", "/home/me/release": "NAME=Fedora", "/etc/kernel": "kernel"})
+	dir := mountPoint(t)
+	wantText(t, succeed(t, "browse", image, dir).stdout, "Fedora, in part2/root")
+	wantContent(t, dir+"/part2/home/me/release", []byte("NAME=Fedora"))
+	wantContent(t, dir+"/part2/root/etc/kernel", []byte("kernel"))
+}
+
+func TestSUSEStyleRoot(t *testing.T) {
+	const root = "@/.snapshots/1/snapshot"
+	image := diskOf(t, "vm.raw", btrfsWith(t, []string{"@", "@/.snapshots", root, "@/home", "@/usr/local"}, map[string]string{
+		root + "/etc/os-release": "NAME=SUSE", root + "/home/": "", root + "/.snapshots/": "", root + "/usr/local/": "", root + "/etc/mine": "-> /home/me/notes",
+		root + "/etc/fstab": "LABEL=pool / btrfs defaults\nLABEL=pool /home btrfs subvol=/@/home\nLABEL=pool /.snapshots btrfs subvol=/@/.snapshots\nLABEL=pool /usr/local btrfs subvolid=260\n",
+		"@/home/me/notes":   "mine", "@/usr/local/tool": "local",
+	}, "btrfs subvolume set-default "+root))
+	wantGuestFiles(t, image, map[string]string{"/home/me/notes": "mine", "/usr/local/tool": "local", "/.snapshots/1/snapshot/etc/os-release": "NAME=SUSE"})
+	succeed(t, "ls", "-R", image, "/")
+	dir := mountPoint(t)
+	wantText(t, succeed(t, "browse", image, dir).stdout, "part1-subvolumes")
+	wantContent(t, dir+"/part1-subvolumes/@/home/me/notes", []byte("mine"))
+	wantContent(t, dir+"/part1/etc/mine", []byte("mine"))
+}
+
+func TestWindowsRoot(t *testing.T) {
+	system := fscheck.Format(t, 8*mebibyte, "mkntfs", "-FQq")
+	m := fscheck.Mount(t, system, "ntfs-3g", "streams_interface=windows")
+	fillTree(t, m.Dir, map[string]string{"Windows/System32/drivers/etc/hosts": "hosts", "Users/Me/a.txt": "mine", "Documents and Settings/": "", "Elsewhere/": ""})
+	writeFile(t, m.Dir+"/Users/Me/a.txt:Zone.Identifier", []byte("zone"))
+	for folder, target := range map[string]string{"Documents and Settings": `\??\C:\Users`, "Elsewhere": `\??\D:\Users`} {
+		// A junction: its tag, its length, where its two names lie, and the first of them.
+		junction := fmt.Sprintf("0x030000a0%02x0000000000%02x00%02x000000", 2*len(target)+12, 2*len(target), 2*len(target)+2)
+		for _, c := range target + "\x00\x00" {
+			junction += fmt.Sprintf("%02x00", c)
+		}
+		testenv.Run(t, "setfattr", "-h", "-n", "system.ntfs_reparse_data", "-v", junction, filepath.Join(m.Dir, folder))
+	}
+	m.Unmount()
+	image := diskOf(t, "vm.raw", guestVolume(t, "vfat", guestTree(t)), system)
+
+	wantGuestFiles(t, image, map[string]string{
+		`C:\Windows\System32\drivers\etc\hosts`: "hosts", "C:/WINDOWS/system32/Drivers/etc/HOSTS": "hosts", "/users/me/a.txt": "mine",
+		`C:\Documents and Settings\Me\a.txt`: "mine", `\Users\Me\a.txt:Zone.Identifier`: "zone",
+	})
+	wantMatch(t, succeed(t, "ls", image).stdout, `Windows, in part2`, `part2 .* C:\\`)
+	wantText(t, succeed(t, "cat", image, "part2/Documents and Settings/Me/a.txt", `c:\$MFT`).stdout, "mineFILE")
+	wantExit(t, 1, []string{"cat", image, `C:\Elsewhere\Me\a.txt`}, "elsewhere")
+	wantExit(t, 1, []string{"cat", image, `D:\Users\Me\a.txt`}, "C:")
+	dest := t.TempDir()
+	succeed(t, "cp", image, `C:\Users\Me`, dest)
+	wantContent(t, dest+"/Me/a.txt", []byte("mine"))
+}
