@@ -36,7 +36,7 @@ func TestEveryReaderIsAnFS(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it makes six file systems")
 	}
-	names := []string{"top", "etc/empty", "etc/a long name with spaces.conf", "etc/deep/ünïcode"}
+	names := []string{"top", "etc/empty", "etc/a long name with spaces.conf", "etc/deep/ünïcode and more"}
 	tree := t.TempDir()
 	for _, name := range names {
 		must(t, os.MkdirAll(filepath.Join(tree, filepath.Dir(name)), 0o755))

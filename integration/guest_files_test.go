@@ -15,13 +15,13 @@ import (
 )
 
 // describeTree lists, as find prints them, the fields of a tree's entries that a copy keeps.
-func describeTree(t *testing.T, dir string) string {
+func describeTree(t *testing.T, dir string) []string {
 	t.Helper()
 	const script = `cd "$1"; find . -mindepth 1 ! -type b ! -type c ! -type s \( -type d -printf '%p d %U:%G %T@\0' -o -printf '%p %y %U:%G %T@ %s %n %l\0' \) | sort -z
 		find . -type f -size -20M -print0 | sort -z | xargs -0 sha256sum
 		find . -type f -print0 | sort -z | xargs -0 getfattr -d -e hex
 		find . -mindepth 1 -type f -printf '%p %M\0' | sort -z | tr sStT x-x-`
-	return string(testenv.Run(t, "sh", "-ec", script, "sh", dir))
+	return strings.FieldsFunc(string(testenv.Run(t, "sh", "-ec", script, "sh", dir)), func(r rune) bool { return r == 0 || r == '\n' })
 }
 
 func TestCopiesEqualWhatTheKernelShows(t *testing.T) {
@@ -39,7 +39,15 @@ func TestCopiesEqualWhatTheKernelShows(t *testing.T) {
 		succeed(t, append(append([]string{"cp"}, source...), "disk", copied)...)
 		testenv.Run(t, "bash", append([]string{"-o", "pipefail", "-c", `"$0" cp "${@:2}" disk - | tar -x --xattrs -C "$1"`, binary, untarred}, source...)...)
 		for _, dir := range []string{copied, untarred + "/disk"} {
-			testimg.WantSame(t, dir, []byte(describeTree(t, dir)), []byte(want))
+			got := describeTree(t, dir)
+			for i := range min(len(got), len(want)) {
+				if got[i] != want[i] {
+					t.Fatalf("%s has %q, not %q", dir, got[i], want[i])
+				}
+			}
+			if len(got) != len(want) {
+				t.Errorf("%s has %d facts, not %d", dir, len(got), len(want))
+			}
 			if large := testenv.Run(t, "find", dir, "-size", "+100M", "-printf", "%k\n"); len(large) == 0 || len(strings.Fields(string(large))[0]) > 4 {
 				t.Errorf("the sparse files of %s take these KiB: %q", dir, large)
 			}
@@ -123,11 +131,11 @@ func TestCpTakesItsDestinationAsCpDoes(t *testing.T) {
 
 func TestWhatCannotBeReadIsAnErrorForThatFileAlone(t *testing.T) {
 	tree := guestTree(t)
-	writeFile(t, tree+"/data/zz-large", testimg.Content(3, 9*mebibyte))
+	writeFile(t, tree+"/data/zz-large", append(testimg.Content(3, 9*mebibyte), "the last bytes"...))
 	volume := guestVolume(t, "ext4", tree)
 	testenv.Run(t, "debugfs", "-w", "-R", "sif data/3/file.bin checksum 1", volume)
 	whole := readFile(t, volume)
-	marker := strings.Index(string(whole), string(readFile(t, tree+"/data/zz-large")[9*mebibyte-1024:]))
+	marker := strings.Index(string(whole), "the last bytes")
 	image := filepath.Join(t.TempDir(), "cut.raw")
 	writeFile(t, image, whole[:marker])
 	lost := []string{"data/3/file.bin", "data/zz-large"}
@@ -163,8 +171,7 @@ func TestJournalIsReplayedAndSaidToBe(t *testing.T) {
 	running := fscheck.Mount(t, image, "ext4", "")
 	writeFile(t, running.Dir+"/synced", []byte("safe"))
 	testenv.Run(t, "sync", running.Dir+"/synced")
-	running.PowerCut(true)
-	image = diskOf(t, "vm.raw", image)
+	image = diskOf(t, "vm.raw", image) // a snapshot of the running guest
 	hash := sha256Of(t, image)
 	wantMatch(t, succeed(t, "ls", image).stdout, "part1 .*replayed")
 	wantMatch(t, succeed(t, "ls", "--no-replay", image).stdout, "part1 .*pending")

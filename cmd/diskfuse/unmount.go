@@ -44,7 +44,10 @@ func unmount(dir string) error {
 	if err := mounts.AbortIfAbandoned(entry); err != nil {
 		return err
 	}
-	if err := kernelfs.Unmount(entry.Dir); err != nil {
+	if err = kernelfs.Unmount(entry.Dir); errors.Is(err, syscall.ENOTCONN) {
+		err = mounts.Detach(entry.Dir) // no path leads through a dead daemon to the mounts inside
+	}
+	if err != nil {
 		return err
 	}
 	var lost error

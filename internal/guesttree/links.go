@@ -32,18 +32,19 @@ func (n *Node) Target() (string, error) {
 	return target, n.fail(err)
 }
 
+// splitPath returns the names in a path. If the path asks for a folder, the last is ".".
 func splitPath(path string) []string {
-	return slices.DeleteFunc(strings.Split(path, "/"), func(name string) bool { return name == "" || name == "." })
+	names := slices.DeleteFunc(strings.Split(path, "/"), func(name string) bool { return name == "" || name == "." })
+	if strings.HasSuffix(path, "/") || strings.HasSuffix(path, "/.") {
+		names = append(names, ".")
+	}
+	return names
 }
 
 // Resolve returns what a path leads to from the folder n, and never leaves n's
 // tree. A link at the end is followed if follow is set or the path ends in a slash.
 func (n *Node) Resolve(path string, follow bool) (*Node, error) {
-	wantsFolder := strings.HasSuffix(path, "/") || strings.HasSuffix(path, "/.")
-	found, _, err := n.resolve(splitPath(path), follow || wantsFolder)
-	if err == nil && wantsFolder && !found.IsDir() {
-		err = found.fail(errNotFolder)
-	}
+	found, _, err := n.resolve(splitPath(path), follow)
 	if err != nil {
 		return nil, err
 	}
@@ -56,12 +57,15 @@ func (n *Node) resolve(names []string, followLast bool) (at *Node, left []string
 	at = n
 	for links := 0; len(names) > 0; {
 		var next *Node
-		if names[0] != ".." {
-			next, err = at.Lookup(names[0])
-		} else if at.IsDir() {
-			next, err = at.Parent().Open()
-		} else {
+		switch {
+		case !at.IsDir():
 			err = at.fail(errNotFolder)
+		case names[0] == ".":
+			next = at
+		case names[0] == "..":
+			next, err = at.Parent().Open()
+		default:
+			next, err = at.Lookup(names[0])
 		}
 		if err != nil {
 			return at, names, err
