@@ -90,27 +90,11 @@ func TestEveryHash(t *testing.T) {
 	t.Run("no seed", func(t *testing.T) { checkIndexed(t, withNames(t, "", names, "ssv hash_seed null"), names) })
 }
 
-func TestIndexOfThreeLevelsWithCollisions(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it makes 45,000 names")
-	}
-	image := format(t, 64, "-t ext4 -b 1024 -O large_dir,^has_journal -E hash_seed=01234567-89ab-cdef-0123-456789abcdef")
-	super, err := readSuperblock(fscheck.Volume(t, fscheck.Copy(t, image)))
-	must(t, err)
-	// Only three such names fit a block, so the kernel must split some pairs that share a hash.
-	var names []string
-	nameOf := func(i int) string { return fmt.Sprintf("%0250d", i) }
-	byHash := map[uint32]int{}
-	for i := 0; len(names) < 20; i++ {
-		hash, _ := super.hashName(hashHalfMD4, nameOf(i))
-		if twin, taken := byHash[hash.major]; taken {
-			names = append(names, nameOf(twin), nameOf(i))
-		}
-		byHash[hash.major] = i
-	}
-	for i := range 45_000 {
-		names = append(names, nameOf(-1-i))
-	}
+// longName is so long that only three fit a block of 1 KiB.
+func longName(i int) string { return fmt.Sprintf("%0250d", i) }
+
+// link has the kernel fill the folder "dir", in order.
+func link(t *testing.T, image string, names []string) {
 	mount := fscheck.Mount(t, image, "ext4", "")
 	must(t, os.WriteFile(mount.Dir+"/file", nil, 0o644))
 	must(t, os.Mkdir(mount.Dir+"/dir", 0o755))
@@ -118,7 +102,32 @@ func TestIndexOfThreeLevelsWithCollisions(t *testing.T) {
 		must(t, os.Link(mount.Dir+"/file", mount.Dir+"/dir/"+name))
 	}
 	mount.Unmount()
-	dir := checkIndexed(t, image, names[:5000])
+}
+
+func TestNamesWithOneHashInTwoBlocks(t *testing.T) {
+	image := format(t, 8, "-t ext4 -b 1024 -E hash_seed=01234567-89ab-cdef-0123-456789abcdef")
+	debugfs(t, image, "ssv def_hash_version half_md4")
+	// The first two share the hash 0x76e80a0, the least of all, so the first split parts them.
+	names := []string{longName(22646), longName(87457), longName(64774), longName(95720)}
+	link(t, image, names)
+	root, err := checkIndexed(t, image, names).(*inode).indexBlock(0, rootTable)
+	must(t, err)
+	if hash := indexTable(root[rootTable:]).hash(1); hash != 0x76e80a1 {
+		t.Errorf("the second block starts at the hash %#x", hash)
+	}
+}
+
+func TestIndexOfThreeLevels(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it makes 30,000 names")
+	}
+	image := format(t, 64, "-t ext4 -b 1024 -O large_dir,^has_journal -E hash_seed=01234567-89ab-cdef-0123-456789abcdef")
+	var names []string
+	for i := range 30_000 {
+		names = append(names, longName(i))
+	}
+	link(t, image, names)
+	dir := checkIndexed(t, image, names[:1000])
 	if root, err := dir.(*inode).indexBlock(0, rootTable); err != nil || root[rootLevels] != 2 {
 		t.Errorf("the index does not have three levels: %v", err)
 	}
