@@ -19,6 +19,8 @@ type OVA struct {
 	Disks []string
 	// ChunkSize, if not 0, has every disk stored in chunks.
 	ChunkSize int
+	// Parents gives, by index, the disk that a disk holds only the changes to.
+	Parents map[int]int
 }
 
 // OVAMember is a file in an archive.
@@ -58,7 +60,11 @@ func (o OVA) Members(t testing.TB) []OVAMember {
 			}
 		}
 		fmt.Fprintf(&files, `<File ovf:id="file%d" ovf:href="%s" ovf:size="%d"%s/>`, i, html.EscapeString(whole.Name), len(data), chunking)
-		fmt.Fprintf(&disks, `<Disk ovf:diskId="disk%d" ovf:fileRef="file%[1]d"/>`, i)
+		parentRef := ""
+		if parent, ok := o.Parents[i]; ok {
+			parentRef = fmt.Sprintf(` ovf:parentRef="disk%d"`, parent)
+		}
+		fmt.Fprintf(&disks, `<Disk ovf:diskId="disk%d" ovf:fileRef="file%[1]d"%s/>`, i, parentRef)
 	}
 	descriptor := digest(OVAMember{"vm.ovf", fmt.Appendf(nil, `<?xml version="1.0" encoding="UTF-8"?>
 <Envelope xmlns="http://schemas.dmtf.org/ovf/envelope/1" xmlns:ovf="http://schemas.dmtf.org/ovf/envelope/1">

@@ -29,6 +29,7 @@ type VHD struct {
 	ParentID [16]byte
 	// Locators, if nil, are one W2ru that puts Parent in the same folder.
 	Locators    []VHDLocator
+	LowBitFirst bool   // the bitmaps start in a byte's lowest bit
 	ShortFooter bool   // the last footer has 511 bytes
 	Shuffle     uint64 // seeds the order of the blocks; 0 is ascending
 }
@@ -95,7 +96,11 @@ func (v VHD) sparse(f *File) {
 		}
 		own := v.Data[b*blockBytes : min((b+1)*blockBytes, len(v.Data))]
 		for _, s := range differing(own, window(v.Below, b*blockBytes, len(own)), sectorBytes, 0) {
-			f.At(f.Tables[b])[s/8] |= 0x80 >> (s % 8)
+			bit := byte(0x80) >> (s % 8)
+			if v.LowBitFirst {
+				bit = 1 << (s % 8)
+			}
+			f.At(f.Tables[b])[s/8] |= bit
 			copy(f.At(f.Grains[b])[s*sectorBytes:], own[s*sectorBytes:][:sectorBytes])
 		}
 	}
@@ -113,6 +118,25 @@ func (f *File) WriteSplit(t testing.TB, path string, pieceBytes int) string {
 		(&File{Bytes: piece}).Write(t, name)
 	}
 	return path
+}
+
+// SetInFooters puts big-endian fields at an offset of a VHD's footer and of its
+// copy, and corrects their checksums.
+func (f *File) SetInFooters(at int, fields ...any) *File {
+	for _, footer := range []Span{f.Footer, f.FooterCopy} {
+		if footer.Length > 0 {
+			copy(f.At(footer)[at:], vhdPack(0, fields...))
+			VHDSeal(f.At(footer), VHDFooterChecksum)
+		}
+	}
+	return f
+}
+
+// SetInHeader is SetInFooters for the dynamic header.
+func (f *File) SetInHeader(at int, fields ...any) *File {
+	copy(f.At(f.Header)[at:], vhdPack(0, fields...))
+	VHDSeal(f.At(f.Header), VHDHeaderChecksum)
+	return f
 }
 
 // VHDSeal sets the checksum, which lies at the offset at, of a footer or header.

@@ -11,6 +11,7 @@ import (
 type Descriptor struct {
 	CreateType string // "" is monolithicSparse
 	CID        uint32
+	CIDText    string // if set, it is written in place of CID
 	// Parent is the parentFileNameHint. Without one, ParentCID is ignored.
 	Parent    string
 	ParentCID uint32
@@ -34,8 +35,8 @@ func (d Descriptor) String() string {
 	if d.Parent == "" {
 		d.ParentCID = 0xffffffff
 	}
-	fmt.Fprintf(&b, "# Disk DescriptorFile\nversion=1\nCID=%08x\nparentCID=%08x\ncreateType=\"%s\"\n",
-		d.CID, d.ParentCID, cmp.Or(d.CreateType, "monolithicSparse"))
+	fmt.Fprintf(&b, "# Disk DescriptorFile\nversion=1\nCID=%s\nparentCID=%08x\ncreateType=\"%s\"\n",
+		cmp.Or(d.CIDText, fmt.Sprintf("%08x", d.CID)), d.ParentCID, cmp.Or(d.CreateType, "monolithicSparse"))
 	if d.Parent != "" {
 		fmt.Fprintf(&b, "parentFileNameHint=\"%s\"\n", d.Parent)
 	}

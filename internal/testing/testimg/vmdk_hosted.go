@@ -18,6 +18,7 @@ type Hosted struct {
 	ZeroedGrains bool   // an entry of 1 stands for a grain of zeros
 	NoRedundant  bool   // there is one directory and one set of tables
 	AbsentTables bool   // empty tables are left out
+	Footer       bool   // only a footer, as a stream has, gives the directory's offset
 	Shuffle      uint64 // seeds the order of the grains; 0 is ascending
 }
 
@@ -50,7 +51,8 @@ func (h Hosted) Build() *File {
 	}
 	f.Directory, f.Tables = metadata()
 	f.align(grainBytes)
-	copy(f.Bytes, h.header(f, version, flags, uint64(f.Directory.sector()), len(f.Bytes)))
+	overheadBytes := len(f.Bytes)
+	copy(f.Bytes, h.header(f, version, flags, uint64(f.Directory.sector()), overheadBytes))
 	for _, g := range grains {
 		entry := uint32(1)
 		if data := window(h.Data, g*grainBytes, grainBytes); !h.ZeroedGrains || !blank(data) {
@@ -62,7 +64,19 @@ func (h Hosted) Build() *File {
 			f.put32(f.RedundantTables[g/h.TableEntries], g%h.TableEntries, entry)
 		}
 	}
+	if h.Footer {
+		f.Footer = f.addMarked(3, sectorBytes)
+		copy(f.At(f.Footer), f.At(f.Header))
+		copy(f.Bytes, h.header(f, version, flags, math.MaxUint64, overheadBytes))
+		f.reserve(sectorBytes) // the end-of-stream marker
+	}
 	return f
+}
+
+// addMarked appends a marker of a kind, and size bytes after it.
+func (f *File) addMarked(kind uint32, size int) Span {
+	f.add(vhdxPack(sectorBytes, uint64(unitsIn(size, sectorBytes)), uint32(0), kind))
+	return f.reserve(size)
 }
 
 // begin fills in the defaults and lays out the header and the descriptor.
@@ -98,6 +112,10 @@ type Stream struct {
 	// footer. Otherwise each table follows its grains, and the footer has the
 	// directory's offset.
 	DirectoryFirst bool
+	// TablesLast is Xen Orchestra's layout. The grains follow the descriptor at once,
+	// all tables and the directory come twice after them, their markers give no size,
+	// and the footer's overhead counts them although they are at the end.
+	TablesLast bool
 }
 
 // Build lays the stream out. The last grain inflates to what is left of the disk.
@@ -109,10 +127,6 @@ func (s Stream) Build() *File {
 		d.CreateType, h.Descriptor = cmp.Or(d.CreateType, "streamOptimized"), &d
 	}
 	f, grainBytes := h.begin()
-	marked := func(kind uint32, size int) Span {
-		f.add(vhdxPack(sectorBytes, uint64(unitsIn(size, sectorBytes)), uint32(0), kind))
-		return f.reserve(size)
-	}
 	directorySector := uint64(math.MaxUint64)
 	if s.DirectoryFirst {
 		f.Directory = f.reserve(4 * len(f.Tables))
@@ -121,7 +135,9 @@ func (s Stream) Build() *File {
 			f.Tables[i] = f.reserve(4 * h.TableEntries)
 		}
 	}
-	f.align(grainBytes)
+	if !s.TablesLast {
+		f.align(grainBytes)
+	}
 	overheadBytes := len(f.Bytes)
 	copy(f.Bytes, h.header(f, 3, flags, directorySector, overheadBytes))
 
@@ -134,14 +150,21 @@ func (s Stream) Build() *File {
 		_, _ = deflater.Write(s.Data[g*grainBytes : min((g+1)*grainBytes, len(s.Data))]) // a Buffer never fails
 		_ = deflater.Close()
 		f.Grains[g] = f.add(vhdxPack(0, uint64(g*h.GrainSectors), uint32(packed.Len()), packed.Bytes()))
-		if table := g / h.TableEntries; !s.DirectoryFirst && (i+1 == len(grains) || grains[i+1]/h.TableEntries != table) {
-			f.Tables[table] = marked(1, 4*h.TableEntries)
+		if table := g / h.TableEntries; !s.DirectoryFirst && !s.TablesLast && (i+1 == len(grains) || grains[i+1]/h.TableEntries != table) {
+			f.Tables[table] = f.addMarked(1, 4*h.TableEntries)
 		}
 	}
+	footerFlags := uint32(flags)
+	if s.TablesLast {
+		f.RedundantDirectory, f.RedundantTables = f.addAllTables(h.TableEntries)
+		f.Directory, f.Tables = f.addAllTables(h.TableEntries)
+		footerFlags, overheadBytes = flags|2, overheadBytes+sectorBytes+len(f.Tables)*4*h.TableEntries
+	} else if !s.DirectoryFirst {
+		f.Directory = f.addMarked(2, 4*len(f.Tables))
+	}
 	if !s.DirectoryFirst {
-		f.Directory = marked(2, 4*len(f.Tables))
-		f.Footer = marked(3, sectorBytes)
-		copy(f.At(f.Footer), h.header(f, 3, flags, uint64(f.Directory.sector()), overheadBytes))
+		f.Footer = f.addMarked(3, sectorBytes)
+		copy(f.At(f.Footer), h.header(f, 3, footerFlags, uint64(f.Directory.sector()), overheadBytes))
 	}
 	f.reserve(sectorBytes) // the end-of-stream marker
 	for i, table := range f.Tables {
@@ -150,5 +173,19 @@ func (s Stream) Build() *File {
 	for _, g := range grains {
 		f.put32(f.Tables[g/h.TableEntries], g%h.TableEntries, f.Grains[g].sector())
 	}
+	for i, table := range f.RedundantTables {
+		copy(f.At(table), f.At(f.Tables[i]))
+		f.put32(f.RedundantDirectory, i, table.sector())
+	}
 	return f
+}
+
+// addAllTables appends room for every table, and then for their directory.
+func (f *File) addAllTables(entries int) (directory Span, tables []Span) {
+	f.addMarked(1, 0)
+	for range f.Tables {
+		tables = append(tables, f.reserve(4*entries))
+	}
+	f.addMarked(2, 0)
+	return f.reserve(4 * len(tables)), tables
 }
