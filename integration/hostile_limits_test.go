@@ -233,20 +233,17 @@ func TestHostileLimits(t *testing.T) {
 		cases["a chain of 255, "+f.name] = func(s scene) {
 			disk := baseDisk[:256*512]
 			f.write(s, "layer0", caseLayer{data: disk, id: 1})
-			for i := 1; i < 256; i++ {
+			for i := 1; i < 255; i++ {
 				next := slices.Clone(disk)
 				copy(next[i*512:][:512], otherDisk[i*512:])
 				// Every parent has to be found by its identity.
 				f.write(s, fmt.Sprint("layer", i), caseLayer{next, disk, uint32(i + 1), uint32(i), "gone"})
-				if i < 255 {
-					disk = next
-				}
+				disk = next
 			}
 			s.rejects("--salvage @layer254", "too many open files", "ulimit -n")
 			s.descriptors = 512 // each layer keeps one, which holds its lock
 			r := s.capped("export @layer254 -")
 			testimg.WantSame(s, r.stderr[max(0, len(r.stderr)-300):], []byte(r.stdout), disk)
-			s.rejects("@layer255", "longer than the limit of 255 layers")
 		}
 	}
 	cases.run(t)

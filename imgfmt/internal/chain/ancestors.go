@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	maxChainLayers = 255
+	maxChainLayers = 1024
 	// clockSlack is the coarsest step of a file's time, which is FAT's.
 	clockSlack = 2 * time.Second
 )
@@ -43,8 +43,7 @@ func (b *builder) addAncestors() error {
 			d.warn(layer.WithoutAdvice(err))
 			break
 		}
-		b.warnIfTimeDiffers(child, d.links[len(d.links)-1])
-		b.warnIfRevisionDiffers(child, d.links[len(d.links)-1])
+		b.warnIfChanged(child, d.links[len(d.links)-1])
 	}
 	for _, path := range b.finder.UnusedParents() {
 		b.warnf(path, "--parent is ignored: no layer of %s was made from this file", d.links[0].Source)
@@ -60,8 +59,12 @@ func (b *builder) addAncestors() error {
 	return nil
 }
 
-// warnIfTimeDiffers only warns, because copying a file changes its time too.
-func (b *builder) warnIfTimeDiffers(child, parent *Link) {
+// warnIfChanged only warns, because a parent's time changes when it is copied too,
+// and its revision when a snapshot is merged into it.
+func (b *builder) warnIfChanged(child, parent *Link) {
+	if recorded, actual := child.Info().Parent.Revision, parent.Info().Revision; recorded != "" && actual != recorded {
+		b.warnf(parent.Source.String(), "it has been written since %s was made from it: unless that was a merge of snapshots, what is read is inconsistent", child.Source)
+	}
 	recorded := child.Info().Parent.Modified
 	modified, slack := parent.Files[0].Info.ModTime().Truncate(time.Second), clockSlack
 	if child.Info().Parent.ModifiedExactly {
@@ -70,12 +73,5 @@ func (b *builder) warnIfTimeDiffers(child, parent *Link) {
 	if !recorded.IsZero() && modified.Sub(recorded).Abs() > slack {
 		b.warnf(parent.Source.String(), "its modification time is %s, but %s recorded %s: it was copied, or it has changed since",
 			modified.UTC().Format(time.RFC3339), child.Source, recorded.Format(time.RFC3339))
-	}
-}
-
-// warnIfRevisionDiffers only warns, because merging snapshots changes it too.
-func (b *builder) warnIfRevisionDiffers(child, parent *Link) {
-	if recorded, actual := child.Info().Parent.Revision, parent.Info().Revision; recorded != "" && actual != recorded {
-		b.warnf(parent.Source.String(), "it has been written since %s was made from it: unless that was a merge of snapshots, what is read is inconsistent", child.Source)
 	}
 }

@@ -3,10 +3,12 @@ package chain
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"path"
-	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -19,8 +21,38 @@ type severalDisks int
 
 func (n severalDisks) Error() string { return fmt.Sprintf("the archive holds %d disks", int(n)) }
 
-// EachDisk calls use with opts, or else once for each disk of an archive.
+// errNoSuchDisk is the cause of a refusal of the user's choice of a disk.
+var errNoSuchDisk = errors.New("no such disk")
+
+// archiveMemo is the archive that was opened last. Its index takes as long to
+// read as it has members, so its disks and their layers share one.
+type archiveMemo struct {
+	file    fs.FileInfo
+	archive layer.Archive // nil if it did not open
+}
+
+func (m *archiveMemo) open(l *Link, f hostfs.File) (_ layer.Archive, err error) {
+	file := l.Files[0].Info
+	if m.archive != nil && os.SameFile(m.file, file) && m.file.Size() == file.Size() && m.file.ModTime().Equal(file.ModTime()) {
+		return m.archive.Reopen(f), nil
+	}
+	m.file = file
+	m.archive, err = l.Source.Driver().OpenArchive(f, formats.NamedLikeDisk)
+	return m.archive, err
+}
+
+// EachDisk calls use with opts, or else once for each disk of an archive. What
+// the disks have in common is read, and warned of, only once.
 func EachDisk(opts Options, use func(Options) error) error {
+	opts.archive, opts.Seen = &archiveMemo{}, locate.NewSeen()
+	if warn := opts.Warn; warn != nil {
+		var warned sync.Map
+		opts.Warn = func(err error) {
+			if _, again := warned.LoadOrStore(err.Error(), true); !again {
+				warn(err)
+			}
+		}
+	}
 	err := use(opts)
 	count, several := errors.AsType[severalDisks](err)
 	if !several || opts.Overlay != "" {
@@ -37,10 +69,7 @@ func EachDisk(opts Options, use func(Options) error) error {
 
 // openMember opens the archive in f, and in it the disk that the link is to be.
 func (b *builder) openMember(l *Link, f hostfs.File) (_ hostfs.File, err error) {
-	// The layers of one archive share its index, which a chain would multiply.
-	if i := slices.IndexFunc(b.disk.links, func(other *Link) bool { return other.Archive != nil && other.Source.Path == l.Source.Path }); i >= 0 {
-		l.Archive = b.disk.links[i].Archive
-	} else if l.Archive, err = l.Source.Driver().OpenArchive(f, formats.NamedLikeDisk); err != nil {
+	if l.Archive, err = b.opts.archive.open(l, f); err != nil {
 		return nil, err
 	}
 	for _, warning := range l.Archive.Warnings() {
@@ -67,7 +96,7 @@ func chooseDisk(archive string, disks []string, choice string) (string, error) {
 	}
 	advice := "choose with --disk: " + strings.Join(listed, ", ")
 	if choice != "" {
-		return "", layer.Errorf(archive, "the archive has no disk %q", choice).Advise(advice)
+		return "", layer.Errorf(archive, "the archive has no disk %q", choice).Advise(advice).Wrap(errNoSuchDisk)
 	}
 	several := severalDisks(len(disks))
 	return "", layer.Errorf(archive, "%v", several).Advise(advice).Wrap(several)

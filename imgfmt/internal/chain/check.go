@@ -3,11 +3,13 @@ package chain
 import (
 	"context"
 	"errors"
+	"io"
 	"io/fs"
 	"slices"
 	"syscall"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
 )
 
 // CheckOptions say how to check an image, and whom to tell.
@@ -23,7 +25,7 @@ type CheckOptions struct {
 // Check walks the whole chain of each disk in an image.
 func Check(ctx context.Context, path string, opts CheckOptions) error {
 	opts.Writable, opts.Overlay = false, ""
-	c := &imageCheck{ctx: ctx, opts: opts, path: path}
+	c := &imageCheck{ctx: ctx, opts: opts, path: path, seenBySalvage: locate.NewSeen()}
 	return EachDisk(opts.Options, c.checkDisk)
 }
 
@@ -33,6 +35,7 @@ type imageCheck struct {
 	opts CheckOptions
 	path string
 
+	seenBySalvage *locate.Seen
 	// verified holds the archives whose digests have been checked.
 	verified    []string
 	done, total int64
@@ -55,10 +58,10 @@ func (c *imageCheck) open(opts Options) (d *Disk, repair bool, err error) {
 		}
 		return d, c.opts.Repair, nil
 	}
-	if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EBUSY) || layer.FromHost(err) {
+	if !mayBeDamage(err) {
 		return nil, false, err
 	}
-	opts.Salvage, opts.Warn, opts.forRepair = true, nil, false
+	opts.Salvage, opts.Warn, opts.forRepair, opts.Seen = true, nil, false, c.seenBySalvage
 	d, again := Open(c.path, opts)
 	if again != nil {
 		return nil, false, err
@@ -67,13 +70,40 @@ func (c *imageCheck) open(opts Options) (d *Disk, repair bool, err error) {
 	return d, false, nil
 }
 
+// mayBeDamage reports whether a refusal to open could be the image's fault.
+func mayBeDamage(err error) bool {
+	_, several := errors.AsType[severalDisks](err)
+	return !several && !errors.Is(err, errNoSuchDisk) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EBUSY) && !layer.FromHost(err)
+}
+
+// blameArchive turns the refusal of a disk into a fault if its archive is cut off
+// or lacks it, so that the other disks are still checked. It returns any other.
+func (c *imageCheck) blameArchive(opts Options, refusal error) error {
+	memo := opts.archive
+	if memo.file == nil || !mayBeDamage(refusal) || errors.Is(refusal, errors.ErrUnsupported) {
+		return refusal
+	}
+	damage := []error{refusal}
+	if memo.archive != nil {
+		damage = append(damage, memo.archive.Warnings()...)
+	}
+	damage = slices.DeleteFunc(damage, func(err error) bool { return !errors.Is(err, io.ErrUnexpectedEOF) && !errors.Is(err, fs.ErrNotExist) })
+	if len(damage) == 0 {
+		return refusal
+	}
+	for _, err := range append(damage, refusal) {
+		c.opts.Report(layer.Fault{Class: layer.Damage, Err: err}, c.path, false)
+	}
+	return nil
+}
+
 func (c *imageCheck) checkDisk(opts Options) (err error) {
 	if opts.Salvage && c.opts.Repair {
 		return layer.Errorf(c.path, "a salvaged image is read-only, and cannot be repaired")
 	}
 	d, repair, err := c.open(opts)
 	if err != nil {
-		return err
+		return c.blameArchive(opts, err)
 	}
 	defer func() { err = errors.Join(err, d.Close()) }()
 
@@ -115,11 +145,9 @@ func (c *imageCheck) checkDisk(opts Options) (err error) {
 
 func (c *imageCheck) checkGrains(l *Link, checker *layer.Checker) {
 	before := c.done
-	for _, p := range findBadGrains(l, func(done int64, failures int) bool {
+	findBadGrains(l, func(p Piece) { checker.Report(layer.Damage, p.Err) }, func(done int64) bool {
 		c.advance(before + done - c.done)
-		return failures <= layer.MaxFaults && !checker.Stopped()
-	}) {
-		checker.Report(layer.Damage, p.Err)
-	}
+		return !checker.Stopped()
+	})
 	c.advance(before + l.size - c.done)
 }

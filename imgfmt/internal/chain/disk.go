@@ -155,9 +155,7 @@ func (d *Disk) walk(level int, off, length int64, visit func(Piece) bool) bool {
 	for limit := min(end, l.size); off < limit; {
 		run := l.Map(off, limit-off)
 		if run.Kind == layer.Compressed && l.lostGrains != nil {
-			if err := l.lostGrains()[run.Grain.Key]; err != nil {
-				run = layer.Unreadable(run.Length, err)
-			}
+			run = l.markLost(run, off)
 		}
 		if run.Kind == layer.Absent {
 			if !d.walk(level+1, off, run.Length, visit) {

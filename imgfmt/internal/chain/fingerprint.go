@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"strings"
@@ -31,10 +32,13 @@ func fingerprint(base *Disk) (string, error) {
 	fmt.Fprintf(hash, "%d\n", base.size)
 	samples := int64(samplesWithoutID)
 	if ids := top.Info().IDs; len(ids) > 0 {
-		fmt.Fprintf(hash, "%s\n", ids[0].Value+top.Info().Revision)
-		if !top.Driver.ChangesUnmarked {
+		id := cmp.Or(top.Info().FormerID, ids[0].Value)
+		if top.Driver.ChangesUnmarked {
+			id += top.Info().Revision
+		} else {
 			samples = samplesWithID
 		}
+		fmt.Fprintf(hash, "%s\n", id)
 	}
 	chunks := layer.CeilDiv(base.size, sampleBytes)
 	samples = min(samples, chunks)
@@ -76,6 +80,13 @@ func verifyFingerprint(child *Link, base *Disk) error {
 	actual, err := fingerprint(base)
 	if err != nil {
 		return err
+	}
+	// The first release read such a base without its parent, and hashed it so.
+	if actual != recorded.Fingerprint && base.links[0].parentByArchive {
+		alone := &Disk{shared: base.shared, links: base.links[:1], size: base.size}
+		if actual, err = fingerprint(alone); err != nil {
+			return err
+		}
 	}
 	wantHash, wantTime, timed := strings.Cut(recorded.Fingerprint, "@")
 	hash, time, hasTime := strings.Cut(actual, "@")

@@ -1,13 +1,9 @@
 package chain
 
 import (
-	"cmp"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
@@ -110,37 +106,46 @@ func (c *shared) readGrain(dst []byte, run *layer.Run) error {
 	return nil
 }
 
-// verifyStepBytes is how much of a layer is verified between reports of progress.
-const verifyStepBytes = 64 << 20
+// verifyStepGrains is how many grains are verified between reports of progress.
+const verifyStepGrains = 1024
 
 // findBadGrains inflates every grain of a layer, for as long as goOn agrees, and
-// returns in order those that fail, with Err set.
-func findBadGrains(l *Link, goOn func(done int64, failures int) bool) (bad []Piece) {
-	var mu sync.Mutex
-	var group errgroup.Group
-	group.SetLimit(int(cores))
-	for off, reported, more := int64(0), int64(0), true; off < l.size && more; {
-		p := Piece{Run: l.Map(off, l.size-off), At: off}
-		if p.Kind == layer.Compressed {
-			group.Go(func() error {
-				grain := blockcache.NewBuffer(int(p.Grain.Size))
-				defer grain.Free()
-				if err := p.Grain.Source.Inflate(grain.B, p.Grain, p.Offset); err != nil {
-					mu.Lock()
-					defer mu.Unlock()
-					bad = append(bad, p)
-					bad[len(bad)-1].Err = err
-				}
-				return nil
-			})
+// gives bad, in order, those that fail, with Err set.
+func findBadGrains(l *Link, bad func(Piece), goOn func(done int64) bool) {
+	var step []Piece
+	for off := int64(0); off < l.size; {
+		step = step[:0]
+		for runs := 0; off < l.size && len(step) < verifyStepGrains && runs < 4*verifyStepGrains; runs++ {
+			p := Piece{Run: l.Map(off, l.size-off), At: off}
+			if off += p.Length; p.Kind == layer.Compressed {
+				step = append(step, p)
+			}
 		}
-		if off += p.Length; off-reported >= verifyStepBytes {
-			mu.Lock()
-			reported, more = off, goOn(off, len(bad))
-			mu.Unlock()
+		verifyGrains(step)
+		for _, p := range step {
+			if p.Err != nil {
+				bad(p)
+			}
+		}
+		if !goOn(off) {
+			return
 		}
 	}
-	_ = group.Wait() // the failures are in bad
-	slices.SortFunc(bad, func(a, b Piece) int { return cmp.Compare(a.At, b.At) })
-	return bad
+}
+
+// verifyGrains inflates pieces on all cores, and sets Err in those that fail.
+func verifyGrains(pieces []Piece) {
+	var next atomic.Int64
+	var workers sync.WaitGroup
+	for range min(cores, int64(len(pieces))) {
+		workers.Go(func() {
+			for i := next.Add(1) - 1; i < int64(len(pieces)); i = next.Add(1) - 1 {
+				p := &pieces[i]
+				grain := blockcache.NewBuffer(int(p.Grain.Size))
+				p.Err = p.Grain.Source.Inflate(grain.B, p.Grain, p.Offset)
+				grain.Free()
+			}
+		})
+	}
+	workers.Wait()
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
-	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // Link is an open layer, with the files that it is made of.
@@ -20,8 +19,10 @@ type Link struct {
 	Files   []File
 	Archive layer.Archive // if the layer is a member of one
 	size    int64         // from Info, for the walk
-	// lostGrains, in a salvaged chain, returns the grains that do not inflate.
-	lostGrains func() map[blockcache.Key]error
+	// parentByArchive says that only the archive knows of the layer's parent.
+	parentByArchive bool
+	// lostGrains, in a salvaged chain, returns in order the ranges whose grains do not inflate.
+	lostGrains func() []lostRange
 }
 
 // File is a host file, with what the host said of it when it was opened.
@@ -38,7 +39,11 @@ func (l *Link) setLayer(opened layer.Layer, salvage bool) {
 }
 
 func (l *Link) image() locate.Image {
-	return locate.Image{Source: l.Source, Info: l.Info(), File: hostfs.IDOf(l.Files[0].Info), Archive: l.Archive}
+	parts := make(map[hostfs.ID]string)
+	for _, f := range l.Files[1:] {
+		parts[hostfs.IDOf(f.Info)] = f.Name()
+	}
+	return locate.Image{Source: l.Source, Info: l.Info(), File: hostfs.IDOf(l.Files[0].Info), Archive: l.Archive, Parts: parts}
 }
 
 // inUse returns the sign, if there is one, that a hypervisor has the layer open.
@@ -87,6 +92,11 @@ func (b *builder) openLink(src locate.Source, write bool) (*Link, error) {
 	}
 	files.finish()
 	l.setLayer(opened, b.opts.Salvage)
+	if l.Archive != nil && l.Info().Parent == nil {
+		if _, l.parentByArchive = l.Archive.ParentOf(l.Source.Member); l.parentByArchive {
+			l.Info().Parent = &layer.Parent{}
+		}
+	}
 	sign := ""
 	if !write { // a writer looks for itself, and refuses
 		sign = l.inUse()

@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -27,6 +28,7 @@ type Options struct {
 	WrapFile func(hostfs.File) hostfs.File
 	// forRepair opens the top layer for writing, but makes no writer.
 	forRepair bool
+	archive   *archiveMemo
 }
 
 // changesFiles reports whether some file of the chain may be written.
@@ -41,6 +43,7 @@ func Open(path string, opts Options) (*Disk, error) {
 		return nil, layer.Errorf(path, "%q is not a format that diskfuse reads", opts.Format).
 			Advise("use " + formats.List(func(d *layer.Driver) string { return d.Name }))
 	}
+	opts.archive = cmp.Or(opts.archive, &archiveMemo{})
 	d := &Disk{shared: &shared{cache: opts.Cache, salvage: opts.Salvage, warned: make(map[string]bool), onWarn: opts.Warn}}
 	finder, err := locate.NewFinder(opts.Options, d.warn)
 	if err != nil {

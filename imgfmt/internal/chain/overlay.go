@@ -61,7 +61,7 @@ func (b *builder) addOverlay() (err error) {
 	if err := verifyFingerprint(overlay, base); err != nil {
 		return err
 	}
-	b.warnIfTimeDiffers(overlay, top)
+	b.warnIfChanged(overlay, top)
 	if d.links = slices.Insert(slices.Clone(d.links), 0, overlay); p.Parent.Foreign == "" {
 		d.size = overlay.size
 	}

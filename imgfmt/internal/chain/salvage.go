@@ -2,14 +2,48 @@ package chain
 
 import (
 	"fmt"
+	"sort"
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
-	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
 // maxListedLosses is how many ranges a warning spells out.
 const maxListedLosses = 16
+
+// lostRange is a range of a layer, and why it cannot be read.
+type lostRange struct {
+	layer.Span
+	err error
+}
+
+// findLostGrains inflates all of a layer's grains, those that a child hides too.
+// It keeps the causes of the first bad ones only. The later ones share one, and
+// so neighbours take the memory of a single range.
+func (l *Link) findLostGrains() (lost []lostRange) {
+	another := layer.Errorf(l.Source.String(), "more compressed grains are damaged than the %d that are described", maxWarnings)
+	findBadGrains(l, func(p Piece) {
+		if len(lost) >= maxWarnings {
+			p.Err = another
+		}
+		if last := len(lost) - 1; last >= maxWarnings && lost[last].End == p.At {
+			lost[last].End += p.Length
+		} else {
+			lost = append(lost, lostRange{layer.Span{Start: p.At, End: p.At + p.Length}, p.Err})
+		}
+	}, func(int64) bool { return true })
+	return lost
+}
+
+// markLost makes the compressed run at off a Bad one if its grain is known to be damaged.
+func (l *Link) markLost(run layer.Run, off int64) layer.Run {
+	lost := l.lostGrains()
+	i := sort.Search(len(lost), func(i int) bool { return lost[i].End > off })
+	if i < len(lost) && lost[i].Start <= off {
+		return layer.Unreadable(run.Length, lost[i].err)
+	}
+	return run
+}
 
 // surveyLosses finds every range of a salvaged disk that has no source, which
 // takes inflating each grain once, and warns of them.
@@ -43,13 +77,4 @@ func (d *Disk) surveyLosses() {
 	}
 	d.warn(layer.Errorf(d.links[0].Source.String(), "%d bytes are lost and read as zeros (offset+length: %s)", total, strings.Join(ranges, ", ")).
 		Advise("diskfuse map --salvage lists each range with its cause"))
-}
-
-// findLostGrains inflates all of a layer's grains, those that a child hides too.
-func (l *Link) findLostGrains() map[blockcache.Key]error {
-	lost := make(map[blockcache.Key]error)
-	for _, p := range findBadGrains(l, func(int64, int) bool { return true }) {
-		lost[p.Grain.Key] = p.Err
-	}
-	return lost
 }

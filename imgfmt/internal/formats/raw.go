@@ -6,7 +6,7 @@ import (
 )
 
 // Raw names the absence of a format. Any file can be read that way.
-const Raw = "raw"
+const Raw = layer.RawFormat
 
 var rawExtensions = []string{".raw", ".img", ".dd"}
 

@@ -146,8 +146,14 @@ type Base struct {
 
 // Archive is a file that holds the images of several disks.
 type Archive interface {
-	// Disks returns the names of the members that are disks; there is at least one.
+	// Disks returns the names of the members that are disks; there is at least
+	// one. The caller must not change them.
 	Disks() []string
+	// ParentOf reports whether the archive says that a disk holds only the changes
+	// to another. That is parent, which is empty if the archive lacks it.
+	ParentOf(disk string) (parent string, isChild bool)
+	// Reopen returns the archive as read through f, another opening of its file.
+	Reopen(f hostfs.File) Archive
 	// File returns a member. One that is not there is an fs.ErrNotExist.
 	File(name string) (hostfs.File, error)
 	// Warnings returns the problems that did not stop the opening.

@@ -35,6 +35,9 @@ func (l *Flat) Pending() int64                    { return 0 }
 func (l *Flat) Commit() error                     { return l.File.Sync() }
 func (l *Flat) Finish() error                     { return nil }
 
+// RawFormat names the absence of a format.
+const RawFormat = "raw"
+
 type raw struct {
 	Flat
 	info Info
@@ -47,7 +50,7 @@ func OpenRaw(f hostfs.File) (Layer, error) {
 	if f.Size() > MaxDiskBytes {
 		return nil, TooLarge(f.Name())
 	}
-	return &raw{Flat{File: f, Size: f.Size()}, Info{Identity: Identity{Format: "raw", Size: f.Size()}, Type: "raw"}}, nil
+	return &raw{Flat{File: f, Size: f.Size()}, Info{Identity: Identity{Format: RawFormat, Size: f.Size()}, Type: "raw"}}, nil
 }
 
 // TooLarge returns the error for a disk past MaxDiskBytes.

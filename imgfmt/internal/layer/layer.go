@@ -132,6 +132,9 @@ type Identity struct {
 	Size   int64
 	// IDs are the names by which a child may refer to this layer.
 	IDs []ID
+	// FormerID is set where an earlier release took another value for the first
+	// of the IDs. The overlays that it made still know the layer by that.
+	FormerID string
 	// Revision, if the format has one beside its IDs, changes with the content.
 	Revision string
 	Parent   *Parent // nil for a base

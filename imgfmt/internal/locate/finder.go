@@ -14,6 +14,8 @@
 package locate
 
 import (
+	"cmp"
+
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -29,6 +31,19 @@ type Options struct {
 	Confine bool
 	// Salvage accepts a lone piece of an image, or a parent that has changed.
 	Salvage bool
+	// Seen, if set, is shared by finders that follow one another with the same options.
+	Seen *Seen
+}
+
+// Seen is the folders and files that finders have looked at.
+type Seen struct {
+	folders map[string]*folder
+	probes  map[Source]*Probe // with no Format in the key
+}
+
+// NewSeen returns a record of nothing.
+func NewSeen() *Seen {
+	return &Seen{folders: make(map[string]*folder), probes: make(map[Source]*Probe)}
 }
 
 // Finder finds the files of one chain. It remembers the folders and files that
@@ -40,16 +55,15 @@ type Finder struct {
 	allowed []string // AllowPaths, resolved
 	given   []givenParent
 
-	folders map[string]*folder
-	probes  map[Source]*Probe // with no Format in the key
-	claims  map[string]claim  // by resolved path
+	*Seen
+	claims map[string]claim // by resolved path
 	// partsNamed counts over the whole chain.
 	partsNamed int
 }
 
 // NewFinder returns a finder that tells warn of each guess that it makes.
 func NewFinder(opts Options, warn func(error)) (*Finder, error) {
-	f := &Finder{opts: opts, warn: warn, folders: make(map[string]*folder), probes: make(map[Source]*Probe), claims: make(map[string]claim)}
+	f := &Finder{opts: opts, warn: warn, Seen: cmp.Or(opts.Seen, NewSeen()), claims: make(map[string]claim)}
 	for _, given := range opts.AllowPaths {
 		path, err := Resolve(given)
 		if err != nil {

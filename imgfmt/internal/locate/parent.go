@@ -21,12 +21,20 @@ const adviceParent = "name the right one with --parent FILE"
 func (f *Finder) Parent(chain []Image) (Source, error) {
 	child := chain[len(chain)-1]
 	search := parentSearch{Finder: f, chain: chain, root: chain[0].Source.Dir(), child: child, wanted: child.Info.Parent}
-	return search.find()
+	parent, err := search.find()
+	if err != nil && f.opts.Salvage {
+		if given, ok := search.obeyGiven(); ok {
+			return given, nil
+		}
+	}
+	return parent, err
 }
 
 // Fits reports whether a layer has an identity that a child asks for.
 func Fits(wanted *layer.Parent, id *layer.Identity) bool {
-	return slices.ContainsFunc(wanted.IDs, func(want layer.ID) bool { return slices.Contains(id.IDs, want) })
+	return slices.ContainsFunc(wanted.IDs, func(want layer.ID) bool {
+		return slices.Contains(id.IDs, want) || id.FormerID != "" && want == layer.ID{Kind: id.IDs[0].Kind, Value: id.FormerID}
+	})
 }
 
 // Mismatch returns the error for a parent that does not fit.
@@ -66,8 +74,11 @@ func (s *parentSearch) find() (Source, error) {
 	if s.wanted.ByName {
 		return s.findBackingFile()
 	}
+	if parent, err := s.findDeclared(); parent.Path != "" || err != nil {
+		return parent, err
+	}
 	if len(s.wanted.IDs) == 0 {
-		return Source{}, layer.Errorf(s.child.Source.String(), "its record of its parent is lost")
+		return Source{}, layer.Errorf(s.child.Source.String(), "its record of its parent is lost").Advise("name the parent with --salvage --parent FILE")
 	}
 	if parent, ok := s.findGiven(); ok {
 		return parent, nil

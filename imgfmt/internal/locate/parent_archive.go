@@ -1,10 +1,31 @@
 package locate
 
 import (
+	"io/fs"
 	"slices"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
+
+// findDeclared returns the member that the child's archive gives as its parent,
+// unless the child's own record rules that out.
+func (s *parentSearch) findDeclared() (Source, error) {
+	if s.child.Archive == nil {
+		return Source{}, nil
+	}
+	member, isChild := s.child.Archive.ParentOf(s.child.Source.Member)
+	src := Source{Path: s.child.Source.Path, Member: member, Format: s.child.Source.Format}
+	usable := member != "" && !slices.ContainsFunc(s.chain, func(l Image) bool { return l.Source.String() == src.String() })
+	switch {
+	case usable && (len(s.wanted.IDs) == 0 || Fits(s.wanted, &s.probeMember(src).Identity)):
+		return src, nil
+	case isChild && len(s.wanted.IDs) == 0:
+		return Source{}, layer.Errorf(s.child.Source.String(), "it holds only the changes to a disk that the archive lacks, or that is its own child").
+			Advise("pass --salvage to read it alone, or over a --parent FILE").Wrap(fs.ErrNotExist)
+	}
+	return Source{}, nil
+}
 
 // findInArchive returns the parent among the child's fellow members, if it is one.
 func (s *parentSearch) findInArchive() (Source, error) {

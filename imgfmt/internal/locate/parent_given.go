@@ -1,8 +1,12 @@
 package locate
 
 import (
+	"errors"
 	"path/filepath"
 	"slices"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
 // givenParent is a file that the user offers as an ancestor.
@@ -76,4 +80,39 @@ func (s *parentSearch) blameGiven(meant func(path string) bool) {
 			return
 		}
 	}
+}
+
+// obeyGiven takes the user's word for the parent of a salvaged layer. Several
+// are taken in the order given, except that a base or a known ancestor waits.
+func (s *parentSearch) obeyGiven() (Source, bool) {
+	var chosen Source
+	chosenIsBase := false
+	for _, path := range s.UnusedParents() {
+		src, isBase := s.readGivenAs(path)
+		if src.Format != "" && (chosen.Path == "" || chosenIsBase && !isBase || s.liesBelow(chosen.Path, path)) {
+			chosen, chosenIsBase = src, isBase
+		}
+	}
+	if chosen.Path == "" {
+		return Source{}, false
+	}
+	s.markUsed(chosen.Path)
+	s.warnf(s.child.Source.String(), "%s is taken for its parent, as %s, because --parent says so; nothing confirms that", chosen.Path, chosen.Driver().Title)
+	return chosen, true
+}
+
+// readGivenAs leaves the format empty for a file that cannot be a disk, such as
+// an overwritten descriptor.
+func (s *parentSearch) readGivenAs(path string) (src Source, isBase bool) {
+	p := s.Probe(path)
+	switch {
+	case p.FileBytes == 0 || s.inChain(p.File):
+		return Source{}, false
+	case formats.PartByName(filepath.Base(path)).Kind == layer.WholeDiskPart && !s.isOnlyNamedLikePart(path),
+		p.FileFormat == formats.Raw, errors.Is(p.Err, formats.ErrUnrecognised) && p.FileBytes >= s.child.Info.Size:
+		return Source{Path: path, Format: formats.Raw}, true
+	case p.Err == nil || errors.Is(p.Err, layer.ErrOnlyPart):
+		return s.sourceOf(path), p.Err == nil && p.Parent == nil
+	}
+	return Source{}, false
 }

@@ -54,4 +54,6 @@ type Image struct {
 	Info    *layer.Info
 	File    hostfs.ID     // of the file at Source.Path
 	Archive layer.Archive // if the layer is a member of one
+	// Parts are its further files, such as extents, by their resolved paths.
+	Parts map[hostfs.ID]string
 }

@@ -44,14 +44,19 @@ type envelope struct {
 }
 
 // readDescriptor sets the references and the disks, unless it fails.
-func (a *Archive) readDescriptor(name string) error {
+func (a *Archive) readDescriptor(name string, namedLikeDisk func(string) bool) error {
 	text, err := a.readAll(name, maxDescriptorBytes)
 	if err != nil {
 		return err
 	}
 	e, err := parseEnvelope(text)
 	if err != nil {
-		return a.errorf("the descriptor %q is not valid: %.200q", name, err.Error()).Advise(layer.AdviceCopy)
+		invalid := a.errorf("the descriptor %q is not valid: %.200q", name, err.Error()).Advise(layer.AdviceCopy)
+		if e = scrapeEnvelope(text); e == nil {
+			return invalid
+		}
+		a.damaged(invalid)
+		defer a.addUnlisted(namedLikeDisk)
 	}
 	a.references = make(map[string]reference)
 	names := make(map[string]string) // by ID
@@ -63,6 +68,17 @@ func (a *Archive) readDescriptor(name string) error {
 			a.warn("%q has %d bytes, but the descriptor says %d", file, m.size, ref.size)
 		}
 	}
+	a.listDisks(e, names)
+	return nil
+}
+
+// listDisks takes names as the members by the IDs of their references.
+func (a *Archive) listDisks(e *envelope, names map[string]string) {
+	byID := make(map[string]diskElement)
+	for _, disk := range e.disks {
+		byID[disk.id] = disk
+	}
+	a.parents = make(map[string]string)
 	listed := make(map[string]bool)
 	for _, disk := range e.disks {
 		file := names[disk.fileRef]
@@ -70,14 +86,19 @@ func (a *Archive) readDescriptor(name string) error {
 			a.warn("the disk %.100q has no file in the archive (it starts out blank), so it is left out", disk.id)
 			continue
 		}
-		if disk.parentRef != "" {
-			a.warn("%q holds only the changes to the disk %.100q, and is incomplete unless it names that parent itself", file, disk.parentRef)
+		// Only a parent that is wholly blank is as good as none.
+		if parent, known := byID[disk.parentRef]; disk.parentRef != "" && (!known || parent.fileRef != "" || parent.parentRef != "") {
+			if parent.fileRef == "" {
+				a.warn("%q holds only the changes to the disk %.100q, which is not in the archive", file, disk.parentRef)
+				a.parents[file] = ""
+			} else {
+				a.parents[file] = names[parent.fileRef]
+			}
 		}
 		if !listed[file] {
 			listed[file], a.disks = true, append(a.disks, file)
 		}
 	}
-	return nil
 }
 
 // locate resolves a name that the member from gives. It should be a relative

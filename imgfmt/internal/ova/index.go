@@ -4,6 +4,7 @@ import (
 	"archive/tar"
 	"bytes"
 	"errors"
+	"fmt"
 	"io"
 	"path"
 	"strconv"
@@ -60,7 +61,7 @@ type index struct {
 	members map[string]member
 	chunks  map[string]int // the highest chunk number of each chunked file
 	order   []string
-	// spellings maps a name in lower case to the name, or to "" if several have it.
+	// spellings maps a name's spelling to the name, or to "" if several have it.
 	spellings map[string]string
 }
 
@@ -78,7 +79,7 @@ func (a *Archive) readIndex() error {
 		case layer.FromHost(err):
 			return err
 		case errors.Is(err, io.ErrUnexpectedEOF):
-			a.damaged(layer.Malformed(a.file, a.file.Size(), "the archive is cut off"))
+			a.cutOff("the archive is cut off")
 			return nil
 		default:
 			a.damaged(layer.Malformed(a.file, layer.RoundUp(end, blockBytes), "a tar header is damaged, so the members from here on are lost"))
@@ -97,12 +98,16 @@ func (a *Archive) readIndex() error {
 		}
 		if end = m.offset; m.obstacle == "" {
 			if m.size > a.file.Size()-m.offset {
-				a.damaged(layer.Malformed(a.file, a.file.Size(), "the archive is cut off within %q", h.Name))
+				a.cutOff(fmt.Sprintf("the archive is cut off within %q", h.Name))
 				return nil
 			}
 			end += m.size
 		}
 	}
+}
+
+func (a *Archive) cutOff(cause string) {
+	a.damaged(layer.ErrorAt(a.file, a.file.Size(), "%s", cause).Advise(layer.AdviceCopy).Wrap(io.ErrUnexpectedEOF))
 }
 
 func obstacle(h *tar.Header) string {
@@ -145,7 +150,7 @@ func (x *index) introduce(name string) {
 	if !strings.HasPrefix(path.Base(name), "._") {
 		x.order = append(x.order, name)
 	}
-	lower := strings.ToLower(name)
+	lower := spelling(name)
 	if _, taken := x.spellings[lower]; taken {
 		name = ""
 	}
@@ -161,8 +166,11 @@ func (x *index) has(name string) bool {
 // resolve returns the archive's own spelling of name, if it has one.
 func (x *index) resolve(name string) string {
 	name = cleanName(name)
-	if other := x.spellings[strings.ToLower(name)]; other != "" {
+	if other := x.spellings[spelling(name)]; other != "" {
 		return other
 	}
 	return name
 }
+
+// spelling is the same for names that differ in letter case, or in their encoding.
+func spelling(name string) string { return strings.ToLower(asUTF8(name)) }

@@ -37,7 +37,9 @@ type Archive struct {
 
 	references map[string]reference // by the name of the member or chunked file
 	disks      []string
-	digests    []digest
+	// parents gives the disk that a disk holds the changes to, or "" for one that is not here.
+	parents map[string]string
+	digests []digest
 
 	warnings []error
 	faults   []layer.Fault // for Verify to report
@@ -53,7 +55,7 @@ func Open(f hostfs.File, namedLikeDisk func(name string) bool) (*Archive, error)
 	descriptors := a.named(".ovf")
 	var err error
 	if len(descriptors) > 0 {
-		if err = a.readDescriptor(descriptors[0]); layer.FromHost(err) {
+		if err = a.readDescriptor(descriptors[0], namedLikeDisk); layer.FromHost(err) {
 			return nil, err
 		}
 	}
@@ -90,8 +92,21 @@ func (a *Archive) noDisks(descriptorErr error) error {
 }
 
 // Disks returns the names of the disks, for File, in the descriptor's order.
-// There is at least one.
-func (a *Archive) Disks() []string { return slices.Clone(a.disks) }
+// There is at least one. The caller must not change them.
+func (a *Archive) Disks() []string { return a.disks }
+
+// ParentOf implements [layer.Archive].
+func (a *Archive) ParentOf(disk string) (parent string, isChild bool) {
+	parent, isChild = a.parents[disk]
+	return parent, isChild
+}
+
+// Reopen implements [layer.Archive].
+func (a *Archive) Reopen(f hostfs.File) layer.Archive {
+	other := *a
+	other.file = f
+	return &other
+}
 
 // Warnings returns the problems that did not stop Open.
 func (a *Archive) Warnings() []error { return slices.Clone(a.warnings) }

@@ -220,11 +220,12 @@ func TestDescriptors(t *testing.T) {
 		{`ovf:diskId="disk0"`, `ovf:parentRef="base"`, []string{"only the changes"}},
 		{`ovf:size="10000"`, `ovf:size="7"`, []string{"the descriptor says 7"}},
 		{"</Envelope>", "</Envelope>\x00\x00", nil},
-		{"</Envelope>", "", []string{"not valid", byName}},
-		{"UTF-8", "Klingon", []string{"unknown encoding", byName}},
+		{"</Envelope>", "", []string{"not valid"}},
+		{"</DiskSection>", "", []string{"not valid", byName}},
+		{"UTF-8", "Klingon", []string{"unknown encoding"}},
 		{`fileRef="file0"`, `fileRef="x"`, []string{"no usable file", byName}},
 		{"<References>", `<References><File id="file0"/>`, []string{"two files", byName}},
-		{"<References>", strings.Repeat("<a>", 1000), []string{"too deeply", byName}},
+		{"<References>", strings.Repeat("<a>", 1000), []string{"too deeply"}},
 		{"<References>", strings.Repeat(" ", maxDescriptorBytes), []string{"past the limit", byName}},
 	} {
 		m := append(appliance(t, 0, "a.vmdk"), testimg.OVAMember{Name: "a-flat.vmdk"})
@@ -234,6 +235,27 @@ func TestDescriptors(t *testing.T) {
 		wantErrors(t, a.Warnings(), c.warnings...)
 	}
 	wantDisks(t, open(t, pack(t, appliance(t, 3000, "b.vmdk", "a.vhdx")[2:])), "b.vmdk", "a.vhdx")
+}
+
+func TestAStrayByteKeepsTheDisksNumbers(t *testing.T) {
+	for _, c := range []struct{ from, to string }{
+		{"A machine", "A\x00machine"}, {"A machine", "caf\xe9"}, {"A machine", "R&D"}, {"A machine", "a < b"},
+		{"A machine", `&<vbox:Disk uuid="1" fileRef="nothing"/>`}, {"<References>", "<Refer\x01ences>"}, {"<References>", "References>"},
+		{"<Info>Disks", `<!-- <Disk ovf:fileRef="file1"/> -->&`}, {"<Disk ", "<Di\x1fsk "}, {"é.vmdk", "\xe9.vmdk"}, {"<Envelope", "<Envel0pe"},
+	} {
+		m := appliance(t, 0, "é.vmdk", "a.vmdk")
+		replace(&m[0], c.from, c.to)
+		slices.Reverse(m[2:])
+		a := open(t, pack(t, m))
+		wantDisks(t, a, "é.vmdk", "a.vmdk")
+		wantErrors(t, a.Warnings(), "not valid")
+	}
+	m := appliance(t, 0, "b.vmdk", "a.vmdk")
+	replace(&m[0], `<Disk ovf:diskId="disk1"`, `<D&sk ovf:diskId="disk1"`)
+	slices.Reverse(m[2:])
+	a := open(t, pack(t, m))
+	wantDisks(t, a, "b.vmdk", "a.vmdk")
+	wantErrors(t, a.Warnings(), "not valid", "comes after them")
 }
 
 func TestNoOVA(t *testing.T) {

@@ -11,6 +11,14 @@ import (
 const minLeakBytes = 8192
 
 func (d *sparse) Check(c *layer.Checker) {
+	if d.knownVersion() {
+		d.check(c)
+	} else {
+		c.WithdrawFixes(d.check)
+	}
+}
+
+func (d *sparse) check(c *layer.Checker) {
 	var space layer.Space
 	first, used := int64(math.MaxInt64), int64(0)
 	for block, blocks := int64(0), layer.CeilDiv(d.info.Size, d.blockBytes); block < blocks && !c.Stopped(); {
@@ -37,6 +45,7 @@ func (d *sparse) Check(c *layer.Checker) {
 		space.Claim(span.Start, span.End-span.Start)
 		used = max(used, layer.RoundUp(span.End, sector))
 	}
+	used = max(used, d.claimSpare(&space, first))
 	if used-d.blockBytes > d.end {
 		c.Report(layer.Damage, layer.CutOff(d.file))
 	}
@@ -58,6 +67,39 @@ func (d *sparse) Check(c *layer.Checker) {
 	}
 	space.Claim(0, first)
 	c.Leaks(d.file, &space, d.end, max(d.blockBytes, minLeakBytes), func(int64) error { return d.trim(used) })
+}
+
+// claimSpare claims what no read needs, and is still no leak: something points to
+// it, and other programs refuse a file without it. firstBlock is where the disk's
+// own blocks start. It returns the end of its last claim.
+func (d *sparse) claimSpare(space *layer.Space, firstBlock int64) (used int64) {
+	claim := func(start, length int64) {
+		if end := min(layer.RoundUp(start+length, sector), d.end); start < end {
+			space.Claim(start, end-start)
+			used = max(used, end)
+		}
+	}
+	entries := d.spare.Present()
+	if start := d.spare.Offset(0); start <= firstBlock {
+		entries = min(entries, (firstBlock-start)/batEntryBytes)
+	}
+	claim(d.spare.Offset(0), entries*batEntryBytes)
+	for i := int64(0); i < entries; {
+		entry, count, err := d.spare.Run(i, entries-i)
+		if i += count; err == nil && entry != unusedBlock && entry != 0 {
+			claim(int64(entry)*sector, d.bitmapBytes+d.blockBytes)
+		}
+	}
+	for _, l := range d.header.Locators {
+		if span, ok := l.span(d.file); ok && d.info.Parent != nil {
+			claim(span.Start, l.room())
+		}
+	}
+	if batmap, at := d.readBatmap(); batmap != nil {
+		claim(at, sector)
+		claim(layer.Offset(batmap.Offset), int64(batmap.Sectors)*sector)
+	}
+	return used
 }
 
 // oldFooter returns the first copy of the footer shortly after off, or else d.end.

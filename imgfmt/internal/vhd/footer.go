@@ -66,7 +66,8 @@ type footerFields struct {
 	Checksum           uint32
 	UniqueID           uniqueID
 	SavedState         uint8
-	_                  [427]byte
+	Hidden             uint8 // Xen's mark for a disk that has children
+	_                  [426]byte
 }
 
 // footer is one copy of the footer, and its place.
@@ -101,7 +102,7 @@ func readFooter(f hostfs.File, off int64) (*footer, error) {
 		return nil, nil
 	}
 	_, err := binary.Decode(ft.raw, be, &ft.footerFields)
-	ft.sound = ft.Checksum == checksum(ft.raw, footerChecksumAt)
+	ft.sound = ft.Checksum == checksum(ft.raw, footerChecksumAt) || ft.hiddenWithoutChecksum()
 	return ft, err
 }
 
@@ -130,7 +131,24 @@ func (p footers) fixed() bool {
 // paired reports whether the tail closes the sparse image that the head opens.
 // One that does not may be guest data at the end of a truncated file.
 func (p footers) paired() bool {
-	return p.head != nil && p.tail != nil && p.tail.offset > 0 && p.head.UniqueID == p.tail.UniqueID
+	if p.head == nil || p.tail == nil || p.tail.offset == 0 {
+		return false
+	}
+	// Tools that give a disk a new ID may do so in the last footer only.
+	renamed := p.tail.footerFields
+	renamed.UniqueID, renamed.Checksum = p.head.UniqueID, p.head.Checksum
+	return p.head.UniqueID == p.tail.UniqueID || renamed == p.head.footerFields && p.tail.sound && p.head.sound && p.head.TimeStamp != 0
+}
+
+// agree reports whether the two copies say the same.
+func (p footers) agree() bool {
+	if !p.head.byXen() {
+		return bytes.Equal(p.head.raw, p.tail.raw)
+	}
+	// Early Xen tools hid a disk in the first copy only.
+	head := p.head.footerFields
+	head.Hidden, head.Checksum = p.tail.Hidden, p.tail.Checksum
+	return head == p.tail.footerFields
 }
 
 func (ft *footer) sparse() bool {

@@ -73,7 +73,7 @@ func readHeader(f hostfs.File, ft *footer) (*header, error) {
 	}
 	h.sound = h.Checksum == checksum(raw, headerChecksumAt)
 	switch {
-	case h.HeaderVersion>>16 != 1:
+	case h.HeaderVersion>>16 != 1 && !h.sound:
 		return nil, layer.Malformed(f, h.offset+24, "the dynamic disk header has the unknown version %#x", h.HeaderVersion)
 	case h.BlockSize < sector || bits.OnesCount32(h.BlockSize) != 1:
 		return nil, layer.Malformed(f, h.offset+32, "the block size of %d bytes is not a power of two of sectors", h.BlockSize)
@@ -88,6 +88,14 @@ func (l locator) span(f hostfs.File) (layer.Span, bool) {
 	start, length := layer.Offset(l.DataOffset), int64(l.DataLength)
 	ok := l.PlatformCode != [4]byte{} && length > 0 && length <= maxLocatorBytes && hostfs.Contains(f, start, length)
 	return layer.Span{Start: start, End: start + length}, ok
+}
+
+// room returns how many bytes are set aside for a locator's data.
+func (l locator) room() int64 {
+	if l.DataSpace < sector {
+		return int64(l.DataSpace) * sector
+	}
+	return int64(l.DataSpace)
 }
 
 func (h *header) parent(f hostfs.File) *layer.Parent {

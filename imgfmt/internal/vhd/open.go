@@ -147,19 +147,26 @@ func readImage(f hostfs.File) (*image, error) {
 	case ft == nil:
 		return nil, layer.Errorf(f.Name(), "there is no VHD footer at either end of the file").
 			Advise("a fixed VHD that has lost its footer opens with --format raw")
-	case ft.FileFormatVersion>>16 != 1:
+	case ft.FileFormatVersion>>16 != 1 && !ft.sound:
 		return nil, layer.Malformed(f, ft.offset+12, "the footer has the unknown version %#x", ft.FileFormatVersion)
 	case ft.CurrentSize > layer.MaxDiskBytes:
 		return nil, layer.TooLarge(f.Name())
 	case !ft.sparse() && ft.DiskType != typeFixed:
 		return nil, layer.Malformed(f, ft.offset+60, "the footer has the unknown disk type %d", ft.DiskType)
-	case !ft.sparse() && ft.CurrentSize > uint64(ft.offset):
+	case !ft.sparse() && ft.CurrentSize > uint64(ft.offset) && !im.countsFooter():
 		return nil, layer.ErrorAt(f, ft.offset, "the footer gives a fixed disk of %d bytes, but only %d come before it", ft.CurrentSize, ft.offset).
 			Advise("copy the file again, or pass --format raw to read it as it is")
 	}
 	im.info = ft.info()
+	if im.head.hidden() || ft.hidden() {
+		im.info.Hazards = append(im.info.Hazards, "Xen has hidden it, as it does the parent of a snapshot")
+	}
 	if !ft.sparse() {
+		im.info.Size = min(im.info.Size, ft.offset)
 		return im, nil
+	}
+	if im.paired() && im.head.UniqueID != ft.UniqueID {
+		im.info.FormerID = im.head.UniqueID.id().Value
 	}
 	if im.header, err = readHeader(f, ft); err != nil {
 		return nil, err
@@ -167,9 +174,25 @@ func readImage(f hostfs.File) (*image, error) {
 	im.info.Type, im.info.UnitSize = Dynamic, int64(im.header.BlockSize)
 	if ft.DiskType == typeDifferencing {
 		im.info.Type, im.info.Parent = differencing, im.header.parent(f)
+		// Xen records an ID of zeros for a parent that is a plain volume.
+		if p := im.info.Parent; ft.byXen() && im.header.ParentUniqueID == (uniqueID{}) && len(p.Hints) > 0 {
+			p.ByName, p.Format = true, layer.RawFormat
+		}
 		im.info.Parent.ModifiedExactly = strings.HasPrefix(im.info.Creator, Creator)
 	}
 	return im, nil
+}
+
+func (im *image) knownVersion() bool {
+	return im.best.FileFormatVersion>>16 == 1 && (im.header == nil || im.header.HeaderVersion>>16 == 1)
+}
+
+// countsFooter reports whether a fixed disk's size is that of its whole file, as
+// writers make it that measure the file after they have extended it.
+func (im *image) countsFooter() bool {
+	size := im.file.Size()
+	inOneFile := im.file.Locate(0).Length >= size
+	return im.best.sound && im.best.offset > 0 && im.best.CurrentSize == uint64(size) && inOneFile
 }
 
 // Identify reads a disk's identity from its footer and header.
@@ -193,8 +216,20 @@ func Open(f hostfs.File, env layer.Env) (layer.Layer, error) {
 			im.info.ReadOnly = "one of its checksums is wrong"
 		}
 	}
+	// No other reader looks at the versions, so writers get them wrong.
+	if !im.knownVersion() {
+		im.info.ReadOnly = "it has an unknown version"
+		env.Warn(layer.Errorf(f.Name(), "its version is unknown; it is read as version 1"))
+	}
 	if im.header != nil {
+		if batmap, _ := im.readBatmap(); batmap != nil && batmap.HasKey == 1 {
+			return nil, layer.Errorf(f.Name(), "the disk is encrypted").Advise("export it from Xen first").Wrap(errors.ErrUnsupported)
+		}
 		return newSparse(im, &env), nil
+	}
+	if im.countsFooter() {
+		im.info.ReadOnly = "its size does not fit its file"
+		env.Warn(layer.ErrorAt(f, im.best.offset, "the disk's size counts the footer too; the disk ends before that"))
 	}
 	if extra := im.best.offset - im.info.Size; extra > 0 {
 		env.Warn(layer.ErrorAt(f, im.info.Size, "%d bytes between the disk and its footer are ignored", extra))
@@ -230,7 +265,7 @@ func (im *image) faults() (faults []layer.Fault) {
 		add(layer.Redundancy, 0, "the footer's copy is lost", "restored it from the footer")
 	case !im.head.sound:
 		add(layer.Checksum, 0, "the checksum of the footer's copy is wrong", "rewrote the copy")
-	case im.tail != nil && im.tail.sound && !bytes.Equal(im.head.raw, im.tail.raw):
+	case im.tail != nil && im.tail.sound && !im.agree():
 		add(layer.Redundancy, 0, "the footer and its copy disagree; the footer is used", "rewrote the copy")
 	}
 	if !im.header.sound {

@@ -9,7 +9,10 @@ import (
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
-const unusedBlock = 0xffffffff
+const (
+	batEntryBytes = 4
+	unusedBlock   = 0xffffffff
+)
 
 // sparse is a dynamic or differencing disk.
 type sparse struct {
@@ -18,7 +21,12 @@ type sparse struct {
 	blockBytes  int64
 	bitmapBytes int64 // with its padding
 	blocks      int64 // that the BAT has for the disk
-	metadata    layer.Regions
+	// spare holds the entries that the BAT has past the end of the disk.
+	spare *layer.Array
+	// unlisted is the last, partial block if the writer rounded the BAT down, or -1.
+	unlisted int64
+	bitOrder layer.BitOrder
+	metadata layer.Regions
 	// overlapping returns, sorted, the sectors of blocks that lie over another.
 	overlapping func() []uint32
 	// footerRaw is the footer to write, with a right checksum.
@@ -37,6 +45,10 @@ func newSparse(im *image, env *layer.Env) *sparse {
 	d := &sparse{image: im, writable: env.Writable, blockBytes: int64(h.BlockSize), end: f.Size(), bitmaps: layer.NewPages(env.Cache, f)}
 	d.bitmapBytes = layer.RoundUp(layer.CeilDiv(d.blockBytes/sector, 8), sector)
 	d.blocks = min(layer.CeilDiv(im.info.Size, d.blockBytes), int64(h.MaxTableEntries))
+	d.bitOrder, d.unlisted = im.best.bitOrder(), -1
+	if h.sound && im.info.Size%d.blockBytes != 0 && d.blocks == im.info.Size/d.blockBytes {
+		d.unlisted, im.info.ReadOnly = d.blocks, "its block allocation table has no entry for the end of the disk"
+	}
 	if im.tail != nil {
 		d.end = im.tail.offset
 	}
@@ -45,11 +57,12 @@ func newSparse(im *image, env *layer.Env) *sparse {
 
 	table := layer.Offset(h.TableOffset)
 	d.bat = layer.NewArray(env.Cache, f, table, d.blocks, layer.BigEndian32)
+	d.spare = layer.NewArray(env.Cache, f, d.bat.Offset(d.blocks), min(int64(h.MaxTableEntries)-d.blocks, maxBlocks), layer.BigEndian32)
 	spans := []layer.Span{{End: footerBytes}, {Start: h.offset, End: h.offset + headerBytes}}
-	if layer.NewRegions(spans...).Overlaps(table, 4*d.blocks) {
+	if layer.NewRegions(spans...).Overlaps(table, batEntryBytes*d.blocks) {
 		d.blocks = 0
 	}
-	spans = append(spans, layer.Span{Start: table, End: table + layer.RoundUp(4*d.blocks, sector)})
+	spans = append(spans, layer.Span{Start: table, End: table + layer.RoundUp(batEntryBytes*d.blocks, sector)})
 	for _, l := range h.Locators {
 		if span, ok := l.span(f); ok && im.info.Parent != nil { // other disks may have stale ones
 			spans = append(spans, span)
@@ -90,6 +103,9 @@ func (d *sparse) blockNeeds(block int64) int64 {
 // findBlock returns where a block's bitmap is, or 0 if the block is unused, and
 // how many blocks from there, up to limit, have the same answer.
 func (d *sparse) findBlock(block, limit int64) (at, count int64, err error) {
+	if block == d.unlisted {
+		return 0, 1, nil
+	}
 	if block >= d.blocks {
 		return 0, limit, layer.Damaged(d.file, d.header.offset+16, "the block allocation table is misplaced, or too short for the disk")
 	}
@@ -132,7 +148,7 @@ func (d *sparse) Map(off, length int64) layer.Run {
 		return layer.Unreadable(length, err)
 	}
 	skip := inBlock % sector
-	present, sectors := layer.HighBitFirst.Run(bitmap.B, inBlock/sector, layer.CeilDiv(skip+length, sector))
+	present, sectors := d.bitOrder.Run(bitmap.B, inBlock/sector, layer.CeilDiv(skip+length, sector))
 	bitmap.Release()
 	length, at = min(length, sectors*sector-skip), at+d.bitmapBytes+inBlock
 	switch {

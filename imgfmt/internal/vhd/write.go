@@ -55,7 +55,7 @@ func (d *sparse) Allocate(start, end int64, fill layer.Fill) error {
 		}
 		return nil
 	}
-	mark := func(bitmap []byte) { layer.HighBitFirst.Set(bitmap, inBlock/sector, layer.CeilDiv(end-start, sector)) }
+	mark := func(bitmap []byte) { d.bitOrder.Set(bitmap, inBlock/sector, layer.CeilDiv(end-start, sector)) }
 	at, _, err := d.findBlock(block, 1)
 	switch {
 	case err != nil:
@@ -97,7 +97,7 @@ func (d *sparse) markWholeBlock(block, at int64) error {
 	defer buffer.Free()
 	sectors, cleaned := layer.CeilDiv(d.blockNeeds(block), sector), false
 	for i := int64(0); i < sectors; {
-		present, count := layer.HighBitFirst.Run(bitmap, i, min(sectors-i, int64(len(buffer.B))/sector))
+		present, count := d.bitOrder.Run(bitmap, i, min(sectors-i, int64(len(buffer.B))/sector))
 		content, off := buffer.B[:count*sector], at+d.bitmapBytes+i*sector
 		if i += count; present {
 			continue
@@ -117,7 +117,7 @@ func (d *sparse) markWholeBlock(block, at int64) error {
 			return err
 		}
 	}
-	layer.HighBitFirst.Set(bitmap, 0, sectors)
+	d.bitOrder.Set(bitmap, 0, sectors)
 	err = d.file.WriteDurably(bitmap, at)
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -150,7 +150,7 @@ func (d *sparse) addBlock(block int64, put func(at int64, fresh bool) error, mar
 	}
 	bitmap := make([]byte, d.bitmapBytes)
 	if d.info.Parent == nil {
-		layer.HighBitFirst.Set(bitmap, 0, d.blockBytes/sector)
+		d.bitOrder.Set(bitmap, 0, d.blockBytes/sector)
 	} else {
 		mark(bitmap)
 	}

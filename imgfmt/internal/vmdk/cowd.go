@@ -30,7 +30,8 @@ type cowdHeader struct {
 // where the free space begins.
 type cowd struct {
 	plain
-	freeSector int64
+	freeSector       int64
+	directoryEntries int64 // may be more than the capacity needs
 }
 
 func openCOWD(f hostfs.File, env *layer.Env) (sparseMapper, error) {
@@ -41,7 +42,7 @@ func openCOWD(f hostfs.File, env *layer.Env) (sparseMapper, error) {
 	if h.Version != 1 {
 		return nil, layer.Malformed(f, 4, "the COWD header has the unknown version %d", h.Version)
 	}
-	s := &cowd{freeSector: int64(h.FreeSector)}
+	s := &cowd{freeSector: int64(h.FreeSector), directoryEntries: int64(h.NumGDEntries)}
 	s.grainMap = &grainMap{
 		geometry: geometry{int64(h.NumSectors) * sector, int64(h.GrainSize) * sector, cowdTableEntries},
 		file:     f, env: env, storage: s,
@@ -83,6 +84,7 @@ func (s *cowd) Check(c *layer.Checker) { s.check(c, s.checkEnd, nil) }
 
 // checkEnd holds freeSector against the tables, and finds leaks.
 func (s *cowd) checkEnd(k *tableCheck) {
+	k.claimSpare(min(s.directoryEntries, maxDirectoryEntries))
 	end, used := s.file.Size(), layer.RoundUp(k.end, sector)
 	// ESXi grows the file ahead of freeSector.
 	free := s.freeSector * sector

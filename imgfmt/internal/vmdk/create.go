@@ -1,10 +1,12 @@
 package vmdk
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
@@ -129,6 +131,13 @@ func descriptorText(createType string, size int64, extents string, parent *layer
 		setting(keyFingerprint, parent.Fingerprint)
 		setting(keyBaseFormat, parent.Foreign)
 		setting(keyBaseMember, parent.Member)
+		// Without these, VirtualBox takes the child for an empty base.
+		if i := slices.IndexFunc(parent.IDs, func(id layer.ID) bool { return id.Kind == kindUUID }); i >= 0 && parent.Foreign == "" {
+			setting(keyImageUUID, randomUUID())
+			setting(keyModificationUUID, randomUUID())
+			setting(keyParentUUID, parent.IDs[i].Value)
+			setting(keyParentModificationUUID, cmp.Or(parent.Revision, nullUUID))
+		}
 		return text.String()
 	}
 	setting("ddb.virtualHWVersion", "4")

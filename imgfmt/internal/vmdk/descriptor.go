@@ -67,8 +67,13 @@ type descriptor struct {
 	page     encoding.Encoding
 	// hidden says that extent lines follow the NUL that ends the text.
 	hidden bool
-	// settingLines counts repeats too, as each costs a search.
+	places map[string]int // in settings, by the name in lower case
+	// settingLines counts repeats too.
 	settingLines int
+	// ownSectors is the capacity of the extent that the descriptor is embedded in, or 0.
+	ownSectors int64
+	// assumed says that the extent line is unusable, and the header stands in for it.
+	assumed bool
 }
 
 const blanks = " \t\v\f\x1a"
@@ -82,30 +87,49 @@ var (
 	extentSign     = regexp.MustCompile(`(?i)\b(?:RW|RD?ONLY|NOACCESS)\s+\d+\s+[a-z]+`)
 )
 
-func parseDescriptor(path string, raw []byte) (*descriptor, error) {
+// extentLineError is a fault in a line that is meant to describe an extent.
+type extentLineError struct{ error }
+
+// parseDescriptor takes ownSectors as the field of that name.
+func parseDescriptor(path string, raw []byte, ownSectors int64) (*descriptor, error) {
 	text, padding := toText(raw)
-	d := &descriptor{hidden: extentSign.MatchString(strings.Trim(padding, "\x00"))}
+	d := &descriptor{places: make(map[string]int), ownSectors: ownSectors, hidden: extentSign.MatchString(padding)}
 	text = strings.ReplaceAll(text, "\r\n", "\n")
-	number := 0
+	number, fatal := 0, false
 	var problem *layer.Error
 	for line := range strings.SplitSeq(strings.ReplaceAll(text, "\r", "\n"), "\n") {
 		number++
 		if err := d.addLine(strings.Trim(line, blanks)); err != nil {
-			problem = layer.Errorf(path, "line %d of the descriptor %v", number, err).
-				Advise("correct that line in a copy of the descriptor")
+			fatal = problem != nil || ownSectors == 0 || !errors.As(err, new(extentLineError))
+			problem = cmp.Or(problem, layer.Errorf(path, "line %d of the descriptor %v", number, err).
+				Advise("correct that line in a copy of the descriptor"))
+		}
+		if fatal {
 			break
 		}
 	}
 	if d.encrypted() {
 		return nil, layer.Errorf(path, "the disk is encrypted").Advise("decrypt it in VMware first").Wrap(errors.ErrUnsupported)
 	}
-	if problem != nil {
+	// The parentCID shows that what matters of the descriptor is still there.
+	if ownSectors > 0 && !fatal && d.raw("parentCID") != "" && d.lacksOwnExtent(problem != nil) {
+		d.extents, d.assumed = []extentLine{{kind: sparseExtent, sectors: ownSectors}}, true
+	} else if problem != nil {
 		return nil, problem
 	}
 	if storageOf(raw) == singleBytes {
 		d.page = codePage(d.raw("encoding"))
 	}
 	return d, d.validate(path)
+}
+
+// lacksOwnExtent reports whether an embedded descriptor lists no other extent,
+// and fails to describe its own. qemu never reads that line, so writers get away with this.
+func (d *descriptor) lacksOwnExtent(skippedLine bool) bool {
+	if len(d.extents) == 1 && !skippedLine {
+		return d.extents[0].kind != sparseExtent || d.extents[0].sectors == 0
+	}
+	return len(d.extents) == 0
 }
 
 func (d *descriptor) addLine(line string) error {
@@ -118,12 +142,15 @@ func (d *descriptor) addLine(line string) error {
 	}
 	word, rest := cutField(line)
 	if access, ok := accessWords[strings.ToUpper(word)]; ok && !strings.HasPrefix(rest, "=") {
-		return d.addExtent(access, rest)
-	}
-	if len(line) < 1024 && extentShape.MatchString(line) {
-		return fmt.Errorf("looks like an extent, but starts with %.40q and not RW, RDONLY or NOACCESS", word)
+		if err := d.addExtent(access, rest); err != nil {
+			return extentLineError{err}
+		}
+		return nil
 	}
 	name, value, ok := strings.Cut(line, "=")
+	if plainSetting := ok && !strings.Contains(name, `"`); !plainSetting && len(line) < 1024 && extentShape.MatchString(line) {
+		return extentLineError{fmt.Errorf("looks like an extent, but starts with %.40q and not RW, RDONLY or NOACCESS", word)}
+	}
 	if !ok {
 		return nil
 	}
@@ -189,6 +216,7 @@ func (d *descriptor) addSetting(name, value string) error {
 	case d.settingLines > maxSettings:
 		return fmt.Errorf("is past the limit of %d settings", maxSettings)
 	case i < 0:
+		d.places[strings.ToLower(name)] = len(d.settings)
 		d.settings = append(d.settings, layer.Property{Name: name, Value: value})
 	case d.settings[i].Value != value && slices.Contains([]string{"cid", "parentcid", "parentfilenamehint"}, strings.ToLower(name)):
 		return fmt.Errorf("gives %s a second, different value", name)
@@ -219,7 +247,7 @@ func (d *descriptor) addExtent(access access, rest string) (err error) {
 	} else {
 		e.name, rest = cutField(rest)
 	}
-	if e.name == "" && e.kind != zeroExtent && access != noAccess {
+	if own := d.ownSectors > 0 && len(d.extents) == 0; e.name == "" && !own && e.kind != zeroExtent && access != noAccess {
 		return fmt.Errorf("names no file for its extent")
 	}
 	if err := refuseJoinedExtent(rest); err != nil {
@@ -273,7 +301,10 @@ func (d *descriptor) size() (bytes int64) {
 }
 
 func (d *descriptor) find(name string) int {
-	return slices.IndexFunc(d.settings, func(p layer.Property) bool { return strings.EqualFold(p.Name, name) })
+	if i, ok := d.places[strings.ToLower(name)]; ok {
+		return i
+	}
+	return -1
 }
 
 func (d *descriptor) raw(name string) string {
@@ -290,59 +321,6 @@ func (d *descriptor) encrypted() bool {
 		slices.ContainsFunc(d.settings, func(p layer.Property) bool {
 			return strings.HasPrefix(strings.ToLower(p.Name), "encryption") && p.Value != ""
 		})
-}
-
-// canonicalCID returns a content ID as eight digits, or "" if it is not one.
-func canonicalCID(value string) string {
-	n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(value), "0x"), 16, 32)
-	if err != nil {
-		return ""
-	}
-	return fmt.Sprintf("%08x", n)
-}
-
-// uuid returns a VirtualBox identifier, or "" for the null one.
-func (d *descriptor) uuid(name string) string {
-	value := strings.ToLower(strings.Trim(d.get(name), "{}"))
-	if strings.Trim(value, "0- ") == "" {
-		return ""
-	}
-	return value
-}
-
-func (d *descriptor) identity() layer.Identity {
-	id := layer.Identity{Format: Format, Size: d.size(), Parent: d.parent()}
-	// A link with no CID has the one that its children record for it.
-	id.IDs = []layer.ID{{Kind: KindCID, Value: cmp.Or(canonicalCID(d.raw("CID")), noParentCID)}}
-	if uuid := d.uuid("ddb.uuid.image"); uuid != "" {
-		id.IDs = append(id.IDs, layer.ID{Kind: kindUUID, Value: uuid})
-	}
-	return id
-}
-
-func (d *descriptor) parent() *layer.Parent {
-	p := &layer.Parent{}
-	if hint := d.raw("parentFileNameHint"); hint != "" {
-		p.Hints = spellings(d.page, hint)
-	}
-	cid := cmp.Or(canonicalCID(d.raw("parentCID")), noParentCID)
-	uuid := d.uuid("ddb.uuid.parent")
-	switch {
-	case cid == noParentCID && uuid != "" && !strings.EqualFold(d.raw("createType"), StreamOptimized):
-		// VirtualBox links its snapshots by UUID alone.
-		p.IDs = []layer.ID{{Kind: kindUUID, Value: uuid}}
-	case p.Hints == nil && (cid == noParentCID || cid == "00000000"):
-		return nil
-	default:
-		p.IDs = []layer.ID{{Kind: KindCID, Value: cid}}
-	}
-	// Tools that take a snapshot or a clone copy the disk database, so the
-	// record counts only beside the parentCID that it was written with.
-	if d.raw(keyBaseCID) == cid {
-		p.Fingerprint, p.Foreign = d.raw(keyFingerprint), d.raw(keyBaseFormat)
-		p.Member = unescape(d.raw(keyBaseMember))
-	}
-	return p
 }
 
 // database returns the entries of the disk database.

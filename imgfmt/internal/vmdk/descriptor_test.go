@@ -48,7 +48,7 @@ func TestSpellingsOfOneDescriptor(t *testing.T) {
 		"misprinted word":  replace("RDONLY", "RONLY"),
 		"short, bare CIDs": replace("0000abcd", "abcd", "00001234", `"0x1234"`, `"c.vmdk"`, "c.vmdk"),
 	} {
-		d, err := parseDescriptor("d.vmdk", []byte(text))
+		d, err := parseDescriptor("d.vmdk", []byte(text), 0)
 		if err != nil || !Detect([]byte(text)) {
 			t.Errorf("%s: not taken for a descriptor: %v", name, err)
 			continue
@@ -75,7 +75,7 @@ func TestExtentNames(t *testing.T) {
 		{"Shift_JIS", "\x95\x5c.vmdk", "表.vmdk"},
 		{"windows-949-2000", "\xb0\xa1.vmdk", "가.vmdk"},
 	} {
-		d, err := parseDescriptor("d.vmdk", []byte(`encoding="`+c.encoding+"\"\nRW 1 FLAT \""+c.written+`" 0`))
+		d, err := parseDescriptor("d.vmdk", []byte(`encoding="`+c.encoding+"\"\nRW 1 FLAT \""+c.written+`" 0`), 0)
 		if err != nil {
 			t.Errorf("%q: %v", c.written, err)
 		} else if got := spellings(d.page, d.extents[0].name); !slices.Contains(got, c.want) {
@@ -110,7 +110,7 @@ func TestRefusedDescriptors(t *testing.T) {
 		{strings.Repeat("RW 1 ZERO\n", maxExtents+1), "limit"},
 		{extent + strings.Repeat("a=\n", maxSettings+1), "limit"},
 	} {
-		if _, err := parseDescriptor("d.vmdk", []byte(c.text)); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := parseDescriptor("d.vmdk", []byte(c.text), 0); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%.60q: got %v, want %q", c.text, err, c.want)
 		}
 	}

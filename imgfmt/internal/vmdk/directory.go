@@ -8,7 +8,7 @@ import (
 
 // openDirectories keeps those of the header's directories that can be there.
 func (s *grainMap) openDirectories(metadata []layer.Span, offsets ...int64) error {
-	size := s.tables() * entryBytes
+	size, metadata := s.tables()*entryBytes, slices.Clone(metadata)
 	for _, off := range offsets {
 		switch {
 		case off >= s.file.Size() && size > 0:

@@ -16,6 +16,10 @@
 //	COWD      | header | directory | table | grain | grain | table | grain |
 //	SESparse  | header | volatile header | journal | directory | tables | bitmap | back map | grains |
 //
+// The first three share a grainMap. Where it has two copies of a table, a referee
+// settles their differences; where it has one, a markerAudit holds that against
+// the stream's markers.
+//
 // Offsets on disk are in sectors, and all numbers are little-endian.
 package vmdk
 

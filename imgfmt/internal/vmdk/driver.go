@@ -61,7 +61,7 @@ func inUse(path string) string {
 }
 
 func createOverlay(path string, base layer.Base) (err error) {
-	parent := &layer.Parent{IDs: base.Info.IDs, Hints: []string{base.Relative}, Foreign: base.Foreign, Member: base.Member}
+	parent := &layer.Parent{IDs: base.Info.IDs, Revision: base.Info.Revision, Hints: []string{base.Relative}, Foreign: base.Foreign, Member: base.Member}
 	if parent.Fingerprint, err = base.Fingerprint(); err != nil {
 		return err
 	}

@@ -81,7 +81,7 @@ func (k *tableCheck) checkTables() {
 		if at.kind == layer.Stored {
 			for _, home := range at.homes {
 				if home != 0 {
-					k.claim(home, layer.RoundUp(k.perTable*entryBytes, sector))
+					k.claim(home, layer.RoundUp(int64(k.tableBytes(table)), sector))
 				}
 			}
 			if empty == 0 {
@@ -128,6 +128,32 @@ func (k *tableCheck) checkTable(entries []byte, table int64, at tablePlace) {
 			}
 		}
 		off += run.Length
+	}
+}
+
+// claimSpare claims what the entries past the capacity point to. No read reaches
+// it, but it is no leak: a disk that was shrunk can be grown again.
+func (k *tableCheck) claimSpare(directoryEntries int64) {
+	entries, size := make([]byte, k.perTable*entryBytes), k.file.Size()
+	for _, dir := range k.dirs {
+		whole := layer.NewArray(k.env.Cache, k.file, dir.Offset(0), directoryEntries, layer.LittleEndian32)
+		k.claim(dir.Offset(0), whole.Present()*entryBytes)
+		for table := max(k.tables()-1, 0); table < whole.Present(); table++ {
+			entry, _ := whole.At(table) // what cannot be read points to nothing
+			home := int64(entry) * sector
+			if entry <= entryZeroed || !hostfs.Contains(k.file, home, int64(len(entries))) {
+				continue
+			}
+			// The last table in use is claimed already. No other is read twice.
+			if free := k.claim(home, int64(len(entries))); !free && table >= k.tables() || layer.Read(k.file, entries, home) != nil {
+				continue
+			}
+			for i := k.grainsIn(table) * entryBytes; i < int64(len(entries)); i += entryBytes {
+				if grain := le.Uint32(entries[i:]); k.isGrain(grain) && int64(grain)*sector < size {
+					k.claim(int64(grain)*sector, min(k.grainBytes, size-int64(grain)*sector))
+				}
+			}
+		}
 	}
 }
 

@@ -49,9 +49,12 @@ type geometry struct {
 func (g geometry) coverage() int64 { return g.grainBytes * g.perTable }
 func (g geometry) tables() int64   { return layer.CeilDiv(g.capacity, g.coverage()) }
 
+// wholeGrains returns the capacity with the padding of its last grain.
+func (g geometry) wholeGrains() int64 { return layer.RoundUp(g.capacity, g.grainBytes) }
+
 // grainsIn returns how many entries of a table lie within the capacity.
 func (g geometry) grainsIn(table int64) int64 {
-	return min(g.perTable, layer.CeilDiv(g.capacity-table*g.coverage(), g.grainBytes))
+	return min(g.perTable, layer.CeilDiv(max(g.capacity-table*g.coverage(), 0), g.grainBytes))
 }
 
 // upTo returns how much of a range lies in its first so many grains.

@@ -53,12 +53,11 @@ type link struct {
 	source  *source
 	info    layer.Info
 	extents []extent
-	// unknown is set for an extent without a descriptor, and replaces Absent.
-	unknown error
 
-	renewed bool     // the CID has changed
-	changed []writer // extents that need a Commit
-	begun   []writer // extents that need a Finish
+	renewed  bool     // the CID has changed
+	changed  []writer // extents that need a Commit
+	begun    []writer // extents that need a Finish
+	hasBegun map[writer]bool
 }
 
 func (l *link) Info() *layer.Info { return &l.info }
@@ -70,11 +69,7 @@ func (l *link) extentAt(off int64) *extent {
 func (l *link) Map(off, length int64) layer.Run {
 	e := l.extentAt(off)
 	off -= e.start
-	run := e.Map(off, min(length, e.size-off))
-	if run.Kind == layer.Absent && l.unknown != nil {
-		return layer.Unreadable(run.Length, l.unknown)
-	}
-	return run
+	return e.Map(off, min(length, e.size-off))
 }
 
 func (l *link) Check(c *layer.Checker) {
@@ -97,9 +92,6 @@ func (l *link) Check(c *layer.Checker) {
 		} else {
 			c.WithdrawFixes(e.Check)
 		}
-	}
-	if l.unknown != nil {
-		c.Report(layer.Damage, l.unknown)
 	}
 }
 

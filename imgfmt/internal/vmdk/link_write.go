@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/rand"
 	"encoding/hex"
+	"fmt"
 	"regexp"
 	"slices"
 	"syscall"
@@ -35,15 +36,15 @@ func (l *link) Prepare(off int64) error {
 			Advise("use --overlay to write there").Wrap(syscall.EPERM)
 	}
 	if !l.renewed {
-		if err := l.source.renewCID(); err != nil {
+		if err := l.source.renewIDs(); err != nil {
 			return err
 		}
-		l.renewed = true
+		l.renewed, l.hasBegun = true, make(map[writer]bool)
 	}
 	if !slices.Contains(l.changed, w) {
 		l.changed = append(l.changed, w)
-		if !slices.Contains(l.begun, w) {
-			l.begun = append(l.begun, w)
+		if !l.hasBegun[w] {
+			l.begun, l.hasBegun[w] = append(l.begun, w), true
 		}
 	}
 	return w.Prepare(off - e.start)
@@ -88,41 +89,55 @@ func (l *link) Finish() error {
 }
 
 var (
-	cidDigits    = regexp.MustCompile(`(?i)(?:^|[\r\n])(?:[^\x21-\x7e\r\n])*CID[^\x21-\x7e\r\n]*=[^\x21-\x7e\r\n]*"?(?:0x)?([0-9a-f]+)`)
-	longIDDigits = regexp.MustCompile(`(?i)[\r\n]\s*ddb\.longContentID\s*=\s*"([0-9a-f]{32})"`)
+	cidDigits          = regexp.MustCompile(`(?i)(?:^|[\r\n])(?:[^\x21-\x7e\r\n])*CID[^\x21-\x7e\r\n]*=[^\x21-\x7e\r\n]*"?-?(?:0x)?([0-9a-f]+)`)
+	modificationDigits = regexp.MustCompile(`(?i)[\r\n]\s*ddb\.uuid\.modification\s*=\s*"?\{?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})`)
+	longIDDigits       = regexp.MustCompile(`(?i)[\r\n]\s*ddb\.longContentID\s*=\s*"([0-9a-f]{32})"`)
 )
 
-// renewCID tells every child of this link that it no longer fits. The digits
+// renewIDs tells every child of this link that it no longer fits. The digits
 // are replaced in place, by as many new ones, so a torn write still leaves a
 // valid descriptor.
-func (s *source) renewCID() error {
+func (s *source) renewIDs() error {
 	raw, err := s.read()
 	if err != nil {
 		return err
 	}
 	view, first, stride := asciiView(raw)
 	view, _, _ = bytes.Cut(view, []byte{0})
-	cids := cidDigits.FindAllSubmatchIndex(view, -1)
-	if cids == nil {
-		return nil
-	}
-	old := view[cids[0][2]:cids[0][3]]
-	long := randomLongID(min(len(old), 8), canonicalCID(string(old)))
 	low, high := len(raw), 0
-	patch := func(start, end int) {
-		digits := long[len(long)-(end-start):]
-		for i := range digits {
+	// patch puts the end of value in view[start:end].
+	patch := func(start, end int, value string) {
+		for i, digit := range []byte(value[len(value)-(end-start):]) {
 			at := first + (start+i)*stride
-			raw[at], low, high = digits[i], min(low, at), max(high, at+1)
+			raw[at], low, high = digit, min(low, at), max(high, at+1)
 		}
 	}
-	for _, match := range cids {
-		patch(max(match[2], match[3]-8), match[3])
+	if cids := cidDigits.FindAllSubmatchIndex(view, -1); cids != nil {
+		old := view[cids[0][2]:cids[0][3]]
+		long := randomLongID(min(len(old), 8), canonicalCID(string(old)))
+		for _, match := range cids {
+			patch(max(match[2], match[3]-8), match[3], long)
+		}
+		if match := longIDDigits.FindSubmatchIndex(view); match != nil {
+			patch(match[2], match[3], long)
+		}
 	}
-	if match := longIDDigits.FindSubmatchIndex(view); match != nil {
-		patch(match[2], match[3])
+	modification := randomUUID()
+	for _, match := range modificationDigits.FindAllSubmatchIndex(view, -1) {
+		patch(match[2], match[3], modification)
+	}
+	if high == 0 {
+		return nil
 	}
 	return s.file.WriteDurably(raw[low:high], s.offset+int64(low))
+}
+
+// randomUUID returns a UUID of version 4.
+func randomUUID() string {
+	var u [16]byte
+	_, _ = rand.Read(u[:]) // never fails
+	u[6], u[8] = u[6]&0x0f|0x40, u[8]&0x3f|0x80
+	return fmt.Sprintf("%x-%x-%x-%x-%x", u[:4], u[4:6], u[6:8], u[8:10], u[10:])
 }
 
 // randomLongID returns 32 digits that end in a CID of the given width, which is

@@ -10,6 +10,7 @@ import (
 
 const (
 	grainMarkerBytes = 12
+	markerBytes      = 16 // with the type
 
 	markerEnd       = 0
 	markerTable     = 1
@@ -31,11 +32,17 @@ func parseMarker(b []byte) marker { return marker{le.Uint64(b), le.Uint32(b[8:])
 
 // readMarker takes what cannot be read for the end of the stream.
 func readMarker(f hostfs.File, off int64) marker {
-	var b [16]byte
+	var b [markerBytes]byte
 	if layer.Read(f, b[:], off) != nil {
 		return marker{}
 	}
 	return parseMarker(b[:])
+}
+
+// startsGrain reports whether the place of the type holds the start of a zlib stream.
+func (m marker) startsGrain() bool {
+	method, flags := m.kind&0xff, m.kind>>8&0xff
+	return m.size != 0 && method&0x0f == 8 && (method<<8|flags)%31 == 0
 }
 
 // next returns the offset of the marker that follows a grain's marker at off.
@@ -69,6 +76,13 @@ func readFooter(f hostfs.File, h *hostedHeader) (*hostedHeader, int64, error) {
 		}
 		if !needed {
 			return nil, 0, nil
+		}
+	}
+	// VirtualBox takes the last sector but one, whatever is around it.
+	if at := end - 2*sector; at > 0 {
+		if footer, err := readHostedHeader(f, at); err == nil && string(footer.Magic[:]) == hostedMagic && footer.repeats(h) &&
+			footer.Capacity == h.Capacity && footer.GDOffset != directoryAtEnd && h.hintsAtCompression() {
+			return footer, at, nil
 		}
 	}
 	return nil, 0, layer.ErrorAt(f, f.Size(), "the stream has no footer, so it is truncated or damaged").

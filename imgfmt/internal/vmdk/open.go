@@ -44,15 +44,23 @@ func readSource(f hostfs.File) (*source, error) {
 	bare := layer.Errorf(f.Name(), "this is one extent of a VMDK, and no descriptor beside it names it").
 		Advise("give the descriptor (the small .vmdk file), or pass --salvage to read this extent alone").Wrap(layer.ErrOnlyPart)
 	s := &source{file: f, length: f.Size()}
+	var ownSectors int64
 	if bytes.HasPrefix(magic, []byte(hostedMagic)) {
 		h, err := readHostedHeader(f, 0)
 		if err != nil {
 			return nil, err
 		}
-		if h.DescriptorOffset == 0 {
+		if s.offset, s.length = h.findDescriptor(f); s.length == 0 {
 			return nil, bare
 		}
-		s.offset, s.length, s.embedded = bytesOf(h.DescriptorOffset), bytesOf(h.DescriptorSize), h.Capacity > 0
+		// A writer that streams may know the capacity only when it reaches the footer.
+		if h.Capacity == 0 && h.GDOffset == directoryAtEnd {
+			if footer, _, _ := readFooter(f, h); footer != nil {
+				h = footer
+			}
+		}
+		ownSectors = int64(h.Capacity)
+		s.embedded = ownSectors > 0
 	} else if hasSparseMagic(magic) {
 		return nil, bare
 	}
@@ -66,7 +74,7 @@ func readSource(f hostfs.File) (*source, error) {
 	if s.embedded && blockcache.AllZero(raw) {
 		return nil, bare
 	}
-	if s.descriptor, err = parseDescriptor(f.Name(), raw); err != nil {
+	if s.descriptor, err = parseDescriptor(f.Name(), raw, ownSectors); err != nil {
 		return nil, err
 	}
 	if s.embedded && s.extents[0].kind != sparseExtent {
@@ -120,6 +128,10 @@ func Open(f hostfs.File, env layer.Env) (layer.Layer, error) {
 	if s.hidden && !s.embedded {
 		env.Warn(layer.Errorf(f.Name(), "extent lines after a NUL byte in the descriptor are ignored, as VMware ignores them"))
 	}
+	if s.assumed {
+		l.info.ReadOnly = "its descriptor does not describe its extent"
+		env.Warn(layer.Errorf(f.Name(), "the embedded descriptor does not describe this extent; the header's size is used"))
+	}
 	if err := l.openExtents(&env); err != nil {
 		return nil, err
 	}
@@ -130,14 +142,14 @@ func (d *descriptor) creator() string {
 	switch {
 	case d.raw(keyCreator) != "":
 		return d.get(keyCreator)
-	case d.find("ddb.uuid.image") >= 0:
+	case d.find(keyImageUUID) >= 0:
 		return "VirtualBox"
 	}
 	return ""
 }
 
 // openAlone salvages a sparse extent whose descriptor is missing or damaged.
-// Nothing says whether it had a parent, so what it does not hold is unknown.
+// Nothing says whether it had a parent, so it asks for one without an identity.
 func openAlone(f hostfs.File, env *layer.Env, cause error) (layer.Layer, error) {
 	if magic, err := readMagic(f); err != nil || !hasSparseMagic(magic) {
 		return nil, cause
@@ -146,9 +158,8 @@ func openAlone(f hostfs.File, env *layer.Env, cause error) (layer.Layer, error) 
 	if err != nil {
 		return nil, err
 	}
-	l := &link{info: layer.Info{Identity: layer.Identity{Format: Format, Size: m.shape().capacity}, Type: "extent"}}
-	l.unknown = layer.Errorf(f.Name(), "the extent is read without a descriptor, so its parent, if it had one, is unknown")
-	env.Warn(l.unknown)
+	l := &link{info: layer.Info{Identity: layer.Identity{Format: Format, Size: m.shape().capacity, Parent: &layer.Parent{}}, Type: "extent"}}
+	env.Warn(layer.Errorf(f.Name(), "the extent is read without a descriptor, so its parent, if it had one, is unknown"))
 	l.describe(m)
 	l.extents = []extent{{mapper: m, size: l.info.Size}}
 	return l, nil
@@ -180,8 +191,14 @@ func (l *link) openExtents(env *layer.Env) error {
 		}
 		_, canWrite := e.mapper.(writer)
 		writable = writable || canWrite && e.access == readWrite
-		l.extents = append(l.extents, e)
 		start += e.size
+		if m, ok := e.mapper.(sparseMapper); ok && m.shape().capacity < e.size && m.shape().wholeGrains() == e.size {
+			// The descriptor counts the padding of the last grain, which nothing holds.
+			e.size = m.shape().capacity
+			l.extents = append(l.extents, e)
+			e = extent{mapper: constant{kind: layer.Absent}, start: e.start + e.size, size: start - e.start - e.size}
+		}
+		l.extents = append(l.extents, e)
 	}
 	if !writable && l.info.ReadOnly == "" {
 		l.info.ReadOnly = "its descriptor has no writable extent"
@@ -229,8 +246,9 @@ func (l *link) openExtent(i int, env *layer.Env, opened map[hostfs.File]sparseMa
 		opened[f] = m
 		l.describe(m)
 	}
-	if capacity := m.shape().capacity; capacity != size {
-		env.Warn(layer.Errorf(f.Name(), "the descriptor gives this extent %d bytes and its header %d; the descriptor's size is used", size, capacity))
+	// Writers round one size or the other up to whole grains.
+	if shape := m.shape(); shape.capacity != size && shape.wholeGrains() != size && shape.capacity != layer.RoundUp(size, shape.grainBytes) {
+		env.Warn(layer.Errorf(f.Name(), "the descriptor gives this extent %d bytes and its header %d; the descriptor's size is used", size, shape.capacity))
 	}
 	return m, nil
 }

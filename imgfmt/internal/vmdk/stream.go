@@ -14,9 +14,47 @@ type stream struct {
 	owner   uint64
 }
 
+// isStream tells the two kinds of extent that have the hosted header apart.
+// Where the header contradicts itself, the first grains decide.
+func isStream(f hostfs.File, env *layer.Env, layout *hostedLayout) bool {
+	const grainsToTry = 8
+	if layout.Flags&flagCompressed != 0 && layout.CompressAlgorithm == compressionDeflate || layout.lostFooter != nil {
+		return true
+	}
+	if !layout.hintsAtCompression() {
+		return false
+	}
+	trial, err := openStream(f, &layer.Env{Cache: env.Cache, Warn: func(error) {}}, layout)
+	if err != nil {
+		return layout.Flags&flagMarkers != 0
+	}
+	shape := trial.shape()
+	grain := blockcache.NewBuffer(int(shape.grainBytes))
+	defer grain.Free()
+	for off, tried := int64(0), 0; off < shape.capacity && tried < grainsToTry; {
+		run := trial.Map(off, shape.capacity-off)
+		if run.Kind == layer.Compressed {
+			if m := readMarker(f, run.Offset); m.startsGrain() && bytesOf(m.value) == off || run.Grain.Source.Inflate(grain.B, run.Grain, run.Offset) == nil {
+				return true
+			}
+			tried++
+		}
+		off += run.Length
+	}
+	return false
+}
+
 func openStream(f hostfs.File, env *layer.Env, layout *hostedLayout) (sparseMapper, error) {
 	s := &stream{grainMap: layout.grainMap(f, env), markers: layout.Flags&flagMarkers != 0, owner: blockcache.NewOwner()}
+	if err := s.validate(f, maxCompressedGrainBytes); err != nil {
+		return nil, err
+	}
 	s.storage = s
+	// The search for markers starts at the overhead, which must then hide no grain.
+	// Some writers count in it the tables that they put at the end.
+	if tablesFirst := layout.GDOffset != 0 && layout.GDOffset < layout.OverHead; !tablesFirst && !isPadding(f, layout.descriptorEnd, s.overhead) {
+		s.overhead = layout.descriptorEnd
+	}
 	broken := layout.lostFooter
 	if broken == nil {
 		broken = s.openDirectories(layout.metadata, layout.directories()...)
@@ -28,6 +66,13 @@ func openStream(f hostfs.File, env *layer.Env, layout *hostedLayout) (sparseMapp
 		return newSalvagedStream(s, broken), nil
 	}
 	return s, broken
+}
+
+// isPadding reports whether a range of f starts with nothing but zeros.
+func isPadding(f hostfs.File, start, end int64) bool {
+	const enoughBytes = 64 << 10
+	b := make([]byte, max(min(end-start, f.Size()-start, enoughBytes), 0))
+	return len(b) == 0 || layer.Read(f, b, start) == nil && blockcache.AllZero(b)
 }
 
 func (s *stream) shape() shape {
@@ -53,10 +98,8 @@ func (s *stream) maxPacked() int64 { return 2*s.grainBytes + 2*sector }
 
 // grainOf returns the number of the grain that m marks, or -1 if it marks none.
 func (s *stream) grainOf(m marker) int64 {
-	// In a grain's marker, the place of the type holds the start of the zlib stream.
-	method, flags := m.kind&0xff, m.kind>>8&0xff
 	start := bytesOf(m.value)
-	if m.size == 0 || int64(m.size) >= s.maxPacked() || start >= s.capacity || start%s.grainBytes != 0 || method&0x0f != 8 || (method<<8|flags)%31 != 0 {
+	if !m.startsGrain() || int64(m.size) >= s.maxPacked() || start >= s.capacity || start%s.grainBytes != 0 {
 		return -1
 	}
 	return start / s.grainBytes
@@ -96,7 +139,14 @@ func (s *stream) Inflate(dst []byte, g layer.Grain, at int64) error {
 // readPacked returns a grain's zlib stream, in one read if guess is right.
 func (s *stream) readPacked(buffer []byte, at, start, guess int64) ([]byte, error) {
 	if !s.markers {
-		return buffer, layer.Read(s.file, buffer, at)
+		if err := layer.Read(s.file, buffer, at); err != nil {
+			return nil, err
+		}
+		// VirtualBox expects markers whatever the flags say.
+		if len(buffer) >= markerBytes && parseMarker(buffer).startsGrain() && parseMarker(buffer).value == uint64(start/sector) {
+			return buffer[grainMarkerBytes:], nil
+		}
+		return buffer, nil
 	}
 	if len(buffer) <= grainMarkerBytes {
 		return nil, layer.CutOff(s.file)

@@ -51,7 +51,7 @@ func (s *grainMap) surveyPreallocated() *survey {
 	v := &survey{metadata: s.fixed}
 	for c, dir := range s.dirs {
 		first, err := dir.At(0)
-		tables := layer.Span{Start: int64(first) * sector, End: int64(first)*sector + s.tables()*size}
+		tables := layer.Span{Start: int64(first) * sector, End: int64(first)*sector + (s.tables()-1)*size + int64(s.tableBytes(s.tables()-1))}
 		if err != nil || tables.End > min(s.overhead, s.file.Size(), layer.MaxFileBytes) || v.metadata.Overlaps(tables.Start, tables.End-tables.Start) {
 			return nil
 		}
@@ -75,10 +75,16 @@ func (s *grainMap) surveyPreallocated() *survey {
 func (s *grainMap) surveyEntries() *survey {
 	v := &survey{}
 	var found [2][]uint32
-	batch := min(s.tables(), 1024)
+	var lastTable []uint32 // its copies, which may end with their last entry in use
+	// A header may claim millions of entries that the file does not hold.
+	var present int64
+	for _, dir := range s.dirs {
+		present = max(present, dir.Present())
+	}
+	batch := min(present, 1024)
 	pages := [2][]uint64{make([]uint64, batch), make([]uint64, batch)}
-	for first := int64(0); first < s.tables(); first += batch {
-		count := min(batch, s.tables()-first)
+	for first := int64(0); first < present; first += batch {
+		count := min(batch, present-first)
 		for c, dir := range s.dirs {
 			// What cannot be read here is reported when it is mapped.
 			clear(pages[c])
@@ -97,6 +103,9 @@ func (s *grainMap) surveyEntries() *survey {
 					continue
 				}
 				v.hasTables[c] = true
+				if first+i == s.tables()-1 {
+					lastTable = append(lastTable, uint32(pages[c][i]))
+				}
 				if c == 0 || pages[0][i] != pages[1][i] { // the directories may share a table
 					found[c] = append(found[c], uint32(pages[c][i]))
 				}
@@ -106,18 +115,18 @@ func (s *grainMap) surveyEntries() *survey {
 	// Usually each list is sorted, and the redundant tables come first.
 	tables := append(found[1], found[0]...)
 	slices.Sort(tables)
-	spans, size := slices.Clone(s.fixed), s.perTable*entryBytes
-	if s.tables() == 1 {
-		size = int64(s.tableBytes(0))
-	}
+	spans := slices.Clone(s.fixed)
 	for i, table := range tables {
-		start := int64(table) * sector
+		start, size := int64(table)*sector, s.perTable*entryBytes
+		if slices.Contains(lastTable, table) {
+			size = int64(s.tableBytes(s.tables() - 1))
+		}
 		if i == 0 || start > spans[len(spans)-1].End {
 			spans = append(spans, layer.Span{Start: start})
 		} else if start < spans[len(spans)-1].End {
 			v.contested = append(v.contested, tables[i-1], table)
 		}
-		spans[len(spans)-1].End = start + size
+		spans[len(spans)-1].End = max(spans[len(spans)-1].End, start+size)
 	}
 	v.contested = slices.Compact(v.contested)
 	v.metadata = layer.NewRegions(spans...)
