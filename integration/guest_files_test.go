@@ -20,7 +20,7 @@ func describeTree(t *testing.T, dir string) []string {
 	const script = `cd "$1"; find . -mindepth 1 ! -type b ! -type c ! -type s \( -type d -printf '%p d %U:%G %T@\0' -o -printf '%p %y %U:%G %T@ %s %n %l\0' \) | sort -z
 		find . -type f -size -20M -print0 | sort -z | xargs -0 sha256sum
 		find . -type f -print0 | sort -z | xargs -0 getfattr -d -e hex
-		find . -mindepth 1 -type f -printf '%p %M\0' | sort -z | tr sStT x-x-`
+		find . -mindepth 1 -type f -printf '%p %M\0' | sort -z | sed -z y/sStT/x-x-/`
 	return strings.FieldsFunc(string(testenv.Run(t, "sh", "-ec", script, "sh", dir)), func(r rune) bool { return r == 0 || r == '\n' })
 }
 
