@@ -12,9 +12,8 @@ GOLANGCI_LINT = go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2
 NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 # Debian packages. The tests judge diskfuse by these tools.
-DEMO_PACKAGES = fuse3 fdisk e2fsprogs fuse2fs
 BENCH_PACKAGES = fuse3 e2fsprogs fio qemu-utils qemu-system-common libvmdk-utils libvhdi-utils
-TEST_PACKAGES = $(DEMO_PACKAGES) gcc libc6-dev git fio qemu-utils 7zip xz-utils util-linux mount gdisk lvm2 \
+TEST_PACKAGES = fuse3 fdisk e2fsprogs gcc libc6-dev git fio qemu-utils 7zip xz-utils util-linux mount gdisk lvm2 \
 	sleuthkit xfsprogs btrfs-progs ntfs-3g exfat-fuse exfatprogs dosfstools mtools cryptsetup-bin \
 	f2fs-tools squashfs-tools genisoimage erofs-utils apfsprogs rpm groff-base \
 	attr acl ewf-tools libfsntfs-utils
@@ -28,7 +27,6 @@ build:
 	$(GO_BUILD) -o bin/diskfuse ./cmd/diskfuse
 
 demo: build
-	@scripts/need $(DEMO_PACKAGES)
 	@scripts/demo bin/diskfuse
 
 # No result is cached, since Go cannot see what the built binary and the outside tools

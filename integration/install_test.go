@@ -203,11 +203,10 @@ func TestManualAndCompletionKnowEveryFlag(t *testing.T) {
 
 func TestDemoScript(t *testing.T) {
 	testenv.FUSE(t)
-	testenv.Tools(t, "sfdisk", "mkfs.ext4", "debugfs", "fuse2fs")
 	work := t.TempDir()
 	cmd := exec.Command(filepath.Join(testenv.Checkout(), "scripts", "demo"), binary)
 	cmd.Env = append(os.Environ(), "TMPDIR="+work)
-	wantText(t, string(testenv.RunCmd(t, cmd)), "mnt/web-000001/snapshots/web/part1.raw", "Hello from the snapshot")
+	wantText(t, string(testenv.RunCmd(t, cmd)), "Example Linux 1", "Hello from the second partition", "mnt/web/part2.raw")
 	if left, _ := os.ReadDir(work); len(left) > 0 || len(mountsUnder(t, work)) > 0 {
 		t.Errorf("the demo left %v behind", left)
 	}

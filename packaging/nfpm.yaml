@@ -10,15 +10,11 @@ maintainer: The diskfuse authors
 homepage: https://github.com/diskfuse/diskfuse
 license: MIT
 description: |-
-  Mount VMDK, VHD, VHDX and OVA disk images as raw files
-  diskfuse shows a virtual machine's disk, with its whole snapshot chain, as one
-  raw file, with its partitions and logical volumes beside it.
+  Get at the files and disks in virtual machines and evidence images
+  diskfuse reads the guest's files in VMDK, VHD, VHDX, qcow2, VDI, E01 and OVA
+  images with no root, and shows each disk as one raw file through FUSE.
 recommends:
   - fuse3
-suggests:
-  - fuse2fs
-  - ntfs-3g
-  - exfat-fuse
 contents:
   - src: ${DIST}/diskfuse-linux-${ARCH}
     dst: /usr/bin/diskfuse
