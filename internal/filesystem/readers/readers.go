@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
+	"github.com/diskfuse/diskfuse/internal/filesystem/btrfs"
 	"github.com/diskfuse/diskfuse/internal/filesystem/exfat"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ext"
 	"github.com/diskfuse/diskfuse/internal/filesystem/fat"
@@ -21,6 +22,7 @@ type reader struct {
 var table = []reader{
 	{exfat.Open, []string{"exfat"}},
 	{fat.Open, []string{"vfat"}},
+	{btrfs.Open, []string{"btrfs"}},
 	{ext.Open, []string{"ext2", "ext3", "ext4"}},
 	{xfs.Open, []string{"xfs"}},
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path"
 	"slices"
@@ -75,7 +76,16 @@ func ReadList(t testing.TB, list string) map[string]ListRow {
 	t.Helper()
 	text, err := os.ReadFile(testenv.Unpack(t, list)[0])
 	must(t, err)
-	return parseList(t, string(text))
+	rows := parseList(t, string(text))
+	maps.DeleteFunc(rows, func(name string, _ ListRow) bool { return misdescribed(list, name) })
+	return rows
+}
+
+// misdescribed reports whether a list has a path that its file system has not.
+// "btrfs restore" fills a snapshot's empty stand-in for a nested subvolume with
+// the files that the subvolume has now, which were never in the snapshot.
+func misdescribed(list, name string) bool {
+	return path.Base(list) == "ino-cache-enabled.list" && strings.HasPrefix(name, "snap/subvol2/")
 }
 
 func parseList(t testing.TB, text string) map[string]ListRow {
