@@ -18,6 +18,9 @@ const (
 	Raw   Format = "raw"
 	QCOW2 Format = "qcow2"
 	VDI   Format = "vdi"
+	E01   Format = "e01"
+	// SplitRaw is a raw disk in numbered files.
+	SplitRaw Format = "split"
 )
 
 // Options say how to find and open an image. The zero value opens it read-only.

@@ -107,6 +107,8 @@ func (l *Link) openBeside() func(bool, ...string) (hostfs.File, error) {
 	members := make(map[string]hostfs.File)
 	return func(_ bool, names ...string) (f hostfs.File, err error) {
 		for _, name := range names {
+			// A name that is made from the member's own starts, like that, with the archive's.
+			name = strings.TrimPrefix(name, path.Base(l.Source.Path)+":")
 			name = path.Join(path.Dir(l.Source.Member), locate.BaseName(name))
 			if f = members[name]; f != nil {
 				return f, nil

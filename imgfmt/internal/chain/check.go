@@ -121,7 +121,9 @@ func (c *imageCheck) checkDisk(opts Options) (err error) {
 	for level, l := range d.links {
 		checker := layer.NewChecker(c.ctx)
 		l.Check(checker)
-		c.checkGrains(l, checker)
+		if !c.verifyDigests(d.view(level), checker) {
+			c.checkGrains(l, checker)
+		}
 		if slices.Contains(archives, l) {
 			l.Archive.Verify(checker, c.advance)
 		}

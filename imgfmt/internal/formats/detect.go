@@ -14,7 +14,10 @@ const headBytes = 16 << 10
 // ErrUnrecognised is the cause of a failure to tell a format.
 var ErrUnrecognised = errors.New("unrecognised format")
 
-const adviceConvert = "convert it with qemu-img convert -O raw"
+const (
+	adviceConvert      = "convert it with qemu-img convert -O raw"
+	adviceLogicalFiles = "it holds files and no disk, so extract them with ewfexport -f files"
+)
 
 // otherFormats are files that people may take for images that diskfuse reads.
 var otherFormats = []struct {
@@ -33,8 +36,11 @@ var otherFormats = []struct {
 	{0, "WithoutFreeSpace", "a Parallels image", adviceConvert},
 	{0, "WithouFreSpacExt", "a Parallels image", adviceConvert},
 	{0, "Bochs Virtual HD", "a Bochs image", adviceConvert},
-	{0, "EVF\x09\x0d\x0a\xff", "an EnCase EWF (E01) image", "mount it with ewfmount"},
 	{0, "EVF2\x0d\x0a\x81", "an EnCase EWF (Ex01) image", "mount it with ewfmount"},
+	{0, "LVF\x09\x0d\x0a\xff", "an EnCase logical evidence file (L01)", adviceLogicalFiles},
+	{0, "LEF2\x0d\x0a\x81", "an EnCase logical evidence file (Lx01)", adviceLogicalFiles},
+	{0, "ADCRYPT\x00", "an image with FTK Imager's AD encryption", "decrypt it with FTK Imager"},
+	{0, "ADSEGMENTEDFILE\x00", "an FTK logical image (AD1)", "open it with FTK Imager"},
 	{0, "AFF10\r\n", "an AFF image", "mount it with affuse"},
 	{0, "\x3a\xff\x26\xed\x01\x00", "an Android sparse image", "convert it with simg2img"},
 	{0, "MSWIM\x00", "a Windows WIM archive", "open it with wimlib"},
@@ -83,7 +89,7 @@ func unrecognised(f hostfs.File) error {
 		advice = "if it is a fixed VHD that has lost its footer, pass --format raw"
 	}
 	titles := List(func(d *layer.Driver) string {
-		if d.Name == Raw {
+		if d.Open != nil && d.Identify == nil { // it has no content to recognise
 			return ""
 		}
 		return d.Title

@@ -9,10 +9,12 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/ewf"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/ova"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/qcow2"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/split"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vdi"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vhd"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/vhdx"
@@ -27,7 +29,9 @@ var All = []*layer.Driver{
 	&vhdx.Driver,
 	&qcow2.Driver,
 	&vdi.Driver,
+	&ewf.Driver,
 	&ova.Driver,
+	&split.Driver,
 	&rawDriver,
 }
 

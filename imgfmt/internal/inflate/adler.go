@@ -7,8 +7,8 @@ const (
 	sumLimit = 4096 // and no more than this, so that its results fit 32 bits
 )
 
-// checksum returns the Adler-32 of b. hash/adler32 would take nearly as long as inflating does.
-func checksum(b []byte) uint32 {
+// Adler32 returns the checksum of b. hash/adler32 would take nearly as long as inflating does.
+func Adler32(b []byte) uint32 {
 	const modulus = 65521
 	s1, s2 := uint32(1), uint32(0)
 	for len(b) >= sumUnit {

@@ -91,7 +91,7 @@ func (d *decoder) stream() error {
 	if err != nil {
 		return err
 	}
-	if binary.BigEndian.Uint32(sum) != checksum(d.dst[:d.out]) {
+	if binary.BigEndian.Uint32(sum) != Adler32(d.dst[:d.out]) {
 		return errChecksum
 	}
 	return nil
@@ -112,7 +112,7 @@ func (d *decoder) header() error {
 	}
 	// The empty dictionary is the only one at hand.
 	id, err := d.takeBytes(4)
-	if err == nil && binary.BigEndian.Uint32(id) != checksum(nil) {
+	if err == nil && binary.BigEndian.Uint32(id) != Adler32(nil) {
 		return errHeader
 	}
 	return err

@@ -208,7 +208,7 @@ func TestChecksum(t *testing.T) {
 			for _, b := range [][]byte{buf[:n], buf[len(buf)-n:]} {
 				want := adler32.Checksum(b)
 				eachPath(func() {
-					if got := checksum(b); got != want {
+					if got := Adler32(b); got != want {
 						t.Fatalf("assembly %t, %d bytes: got %08x, want %08x", useAssembly, n, got, want)
 					}
 				})

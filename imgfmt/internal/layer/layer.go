@@ -15,6 +15,7 @@
 package layer
 
 import (
+	"crypto"
 	"io"
 	"time"
 
@@ -180,6 +181,7 @@ type Info struct {
 	Unclean    bool
 	Properties []Property
 	Snapshots  []Snapshot
+	Digests    []Digest
 
 	// ReadOnly says why the layer cannot be written in place, if it cannot.
 	ReadOnly string
@@ -193,6 +195,12 @@ type Snapshot struct {
 	Name    string
 	Created time.Time
 	Open    func() (Layer, error)
+}
+
+// Digest is a hash of the whole disk that the image stores, for a check to verify.
+type Digest struct {
+	Hash crypto.Hash
+	Sum  []byte
 }
 
 // Property is a named value, such as an entry of a VMDK's disk database.

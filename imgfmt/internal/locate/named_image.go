@@ -82,6 +82,12 @@ func (f *Finder) owns(image, part string) bool {
 // findOwner returns the image beside a file that the file is a part of, if any.
 func (f *Finder) findOwner(part string) (Source, error) {
 	owners := slices.DeleteFunc(f.neighbours(filepath.Dir(part), nil), func(path string) bool { return !f.owns(path, part) })
+	// Where parts are only numbered, one that could be the first may be the second.
+	if candidates := slices.Clone(owners); len(candidates) == 2 {
+		owners = slices.DeleteFunc(owners, func(path string) bool {
+			return slices.ContainsFunc(candidates, func(other string) bool { return f.owns(other, path) && !f.owns(path, other) })
+		})
+	}
 	switch len(owners) {
 	case 0:
 		return Source{}, nil

@@ -1,0 +1,65 @@
+package split
+
+import (
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+)
+
+const (
+	// A number is padded to three digits or more. After .999 comes .1000.
+	minDigits, maxDigits = 3, 5
+	maxNumber            = 1<<16 - 1
+)
+
+// partName is the name of one part, from which those of the others follow.
+type partName struct {
+	stem           string
+	number, digits int
+}
+
+func parseName(path string) (partName, bool) {
+	stem, digits := filepath.Base(path), strings.TrimPrefix(filepath.Ext(path), ".")
+	number, err := strconv.ParseUint(digits, 10, 16)
+	if err != nil || len(digits) < minDigits || len(digits) > maxDigits {
+		return partName{}, false
+	}
+	name := partName{strings.TrimSuffix(stem, digits), int(number), minDigits}
+	if digits[0] == '0' {
+		name.digits = len(digits)
+	}
+	return name, true
+}
+
+func (n partName) of(number int) string { return fmt.Sprintf("%s%0*d", n.stem, n.digits, number) }
+
+// detect leaves out numbers such as a year's. Such a part is still known by its first.
+func detect(f hostfs.File, _ []byte) (layer.Evidence, error) {
+	if name, ok := parseName(f.Name()); ok && name.number < 1000 {
+		return layer.ByName, nil
+	}
+	return layer.NoEvidence, nil
+}
+
+// partByName has the first part looked for, since a later one starts with guest
+// data that can look like anything. If there is none, the content decides.
+func partByName(path string) layer.Part {
+	if name, ok := parseName(path); ok && name.number > 0 {
+		return layer.Part{Kind: layer.StructuredPart}
+	}
+	return layer.Part{}
+}
+
+// listParts gives every name that a later part could have, if f can be the first.
+func listParts(f hostfs.File) (parts layer.Parts, _ error) {
+	if name, ok := parseName(f.Name()); ok && name.number <= 1 {
+		for number := name.number + 1; number <= maxNumber; number++ {
+			parts.Others = append(parts.Others, name.of(number))
+		}
+	}
+	return parts, nil
+}
