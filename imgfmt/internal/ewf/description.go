@@ -20,9 +20,9 @@ type description struct {
 // describe fills in the Info. Damage to what only describes the image does not stop its reading.
 func (m *image) describe(sections map[string][]section) error {
 	v := m.volume
-	m.info = layer.Info{Identity: v.identity(), Type: "E01", UnitSize: v.chunkBytes(), ReadOnly: "it is an evidence file"}
+	m.info = layer.Info{Identity: v.identity(), Type: "EnCase", UnitSize: v.chunkBytes(), ReadOnly: "it is an evidence file"}
 	if v.smart {
-		m.info.Type = "S01"
+		m.info.Type = "SMART"
 	}
 	if v.sectorBytes == layer.SectorSize || v.sectorBytes == 4096 {
 		m.info.SectorSize = int(v.sectorBytes)

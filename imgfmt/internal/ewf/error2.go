@@ -12,7 +12,7 @@ const (
 	errorEntryBytes   = 8
 
 	// maxErrorRanges is how many entries are read, and maxListedErrors how many a report spells out.
-	maxErrorRanges  = 1 << 22
+	maxErrorRanges  = 1 << 20
 	maxListedErrors = 1000
 )
 

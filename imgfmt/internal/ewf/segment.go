@@ -15,8 +15,8 @@ const (
 )
 
 const (
-	// maxSections bounds one segment. Writers put at least 16,375 chunks in a table.
-	maxSections = 1 << 20
+	// maxSections bounds one segment. Writers start a new table after 16,375 chunks or more.
+	maxSections = 1 << 18
 	// keptCopies is how many sections of one type a writer makes, but for those of chunks.
 	keptCopies = 2
 )

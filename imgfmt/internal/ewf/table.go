@@ -176,7 +176,7 @@ func (t *table) locate(chunk int64) (place, error) {
 	previous := int64(0)
 	if index > 0 {
 		previous, _ = entry(index - 1)
-	} else if t.sectors.file == nil {
+	} else if t.image.volume.smart {
 		previous = t.start
 	}
 	if p.start <= previous || p.end <= p.start {
