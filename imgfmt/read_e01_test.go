@@ -263,12 +263,21 @@ func TestMissingE01Segments(t *testing.T) {
 }
 
 func TestE01SegmentOfAnotherImage(t *testing.T) {
-	var sets [2][]string
-	for i := range sets {
-		sets[i] = testimg.Acquire(t, testimg.Content(uint64(i), 1100<<10), "-S", "1MiB")
+	mixed := func(identified bool) string {
+		var sets [2][]string
+		for i := range sets {
+			sets[i] = testimg.EWF{Data: harmContent(uint64(i)), TableChunks: 5, SegmentTables: 1, Edit: func(kind string, body []byte) {
+				if identified && (kind == "volume" || kind == "data") {
+					body[64] = byte(1 + i)
+				}
+			}}.Write(t)
+		}
+		succeed(t, os.Rename(sets[1][1], sets[0][1]))
+		return sets[0][0]
 	}
-	succeed(t, os.Rename(sets[1][1], sets[0][1]))
-	wantRefusal(t, sets[0][0], "this segment is of another image")
+	wantRefusal(t, mixed(true), "this segment is of another image")
+	// FTK Imager writes no set identifier, and then only the hash can tell.
+	wantFaultKinds(t, mixed(false), "checksum")
 }
 
 func TestE01WithTheWrongNumberOfChunks(t *testing.T) {
