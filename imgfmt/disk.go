@@ -19,6 +19,9 @@ func (d *Disk) Size() int64 { return d.chain.Size() }
 // Writable reports whether the disk takes writes.
 func (d *Disk) Writable() bool { return d.chain.Writable() }
 
+// Salvaged reports whether the disk was opened with Options.Salvage.
+func (d *Disk) Salvaged() bool { return d.chain.Salvaged() }
+
 // Warnings returns the problems met so far that did not stop the work.
 func (d *Disk) Warnings() []string { return d.chain.Warnings() }
 

@@ -2,7 +2,9 @@ package partition
 
 import (
 	"fmt"
+	"slices"
 
+	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
@@ -19,6 +21,11 @@ func examine(s *volume.Scan, v *volume.Volume) {
 		statedSectorBytes = v.SectorSize
 	}
 	table := Read(v, v.Size(), statedSectorBytes)
+	if table.Scheme != "gpt" && len(table.Partitions) == 0 && slices.ContainsFunc(v.Disks(), (*imgfmt.Disk).Salvaged) {
+		if backup, found := readLoneBackup(v, v.Size(), statedSectorBytes); found {
+			table = backup
+		}
+	}
 	for _, warning := range table.Warnings {
 		s.WarnAbout(v, "%s", warning)
 	}
