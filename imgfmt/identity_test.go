@@ -131,6 +131,7 @@ func TestSalvageObeysParentsWhereDescriptorsAreDestroyed(t *testing.T) {
 	flat, destroyed := b.put("vm-flat.vmdk.locked", &testimg.File{Bytes: b.base}), b.put("vm.vmdk", noise)
 	middle := b.put("vm-000001-delta.vmdk", testimg.COWD{Data: b.child, Below: b.base}.Build())
 	top := b.put("vm-000002-sesparse.vmdk", testimg.SESparse{Data: latest, Below: b.child}.Build())
+	destroyedMiddle, destroyedTop := b.put("vm-000001.vmdk", noise), b.put("vm-000002.vmdk", noise)
 	described := b.put("child.vmdk", testimg.Hosted{Data: b.child, Below: b.base, Descriptor: &testimg.Descriptor{CID: 2, Parent: "vm.vmdk", ParentCID: 1}}.Build())
 	for _, c := range []struct {
 		path    string
@@ -139,6 +140,7 @@ func TestSalvageObeysParentsWhereDescriptorsAreDestroyed(t *testing.T) {
 	}{
 		{middle, []string{flat}, b.child}, {top, []string{middle, flat}, latest}, {top, []string{flat, middle}, latest},
 		{described, []string{flat}, b.child}, {top, []string{described, flat}, latest}, {middle, []string{destroyed, flat}, b.child},
+		{destroyedTop, []string{destroyedMiddle, flat}, latest},
 	} {
 		d := openToWrite(t, c.path, Options{Salvage: true, Parents: c.parents})
 		testimg.WantSame(t, fmt.Sprint(c.path, c.parents), writtenContent(t, d), c.want)

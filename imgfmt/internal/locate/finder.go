@@ -76,7 +76,7 @@ func NewFinder(opts Options, warn func(error)) (*Finder, error) {
 		if err != nil {
 			return nil, HostError(given, err)
 		}
-		f.given = append(f.given, givenParent{path: path})
+		f.given = append(f.given, givenParent{path: f.survivorOf(path)})
 	}
 	return f, nil
 }

@@ -18,6 +18,7 @@ func (f *Finder) NamedImage(given string) (src Source, name string, err error) {
 	if src.Format, name = f.opts.Format, stem(given); src.Format != "" {
 		return src, name, nil
 	}
+	src.Path = f.survivorOf(src.Path)
 	p, base := f.Probe(src.Path), filepath.Base(src.Path)
 	if p.FileBytes == 0 && p.Err != nil {
 		return src, "", p.Err
@@ -54,6 +55,20 @@ func (f *Finder) NamedImage(given string) (src Source, name string, err error) {
 	}
 	src.Format = p.FileFormat
 	return src, name, nil
+}
+
+// survivorOf returns, for salvage, the one extent that is named after a descriptor
+// that has been overwritten. For any other file it returns that file.
+func (f *Finder) survivorOf(path string) string {
+	if !f.opts.Salvage || !errors.Is(f.Probe(path).Err, formats.ErrUnrecognised) {
+		return path
+	}
+	parts := f.neighbours(filepath.Dir(path), func(name string) bool { return formats.PartByName(name).Image == filepath.Base(path) })
+	if len(parts) != 1 || !within(filepath.Dir(path), parts[0]) {
+		return path
+	}
+	f.warnf(path, "it is no longer a descriptor, so %s, which is named after it, is read instead", parts[0])
+	return parts[0]
 }
 
 // isOnlyNamedLikePart reports whether a file is sure to be a descriptor and not
