@@ -84,10 +84,22 @@ func recordRelease(t *testing.T, archive string) {
 		}
 	}
 	writeMust(t, os.Remove(at("large.raw")))
+	packReleased(t, archive, b.dir)
+}
+
+func packReleased(t *testing.T, archive, dir string) {
 	out, err := os.OpenFile(filepath.Join("testdata", "released", archive), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
 	writeMust(t, err)
 	packer := zip.NewWriter(out)
-	writeMust(t, errors.Join(packer.AddFS(os.DirFS(b.dir)), packer.Close(), out.Close()))
+	writeMust(t, errors.Join(packer.AddFS(os.DirFS(dir)), packer.Close(), out.Close()))
+}
+
+func unpackReleased(t *testing.T, archive string) (dir string) {
+	dir = t.TempDir()
+	packed, err := zip.OpenReader(archive)
+	writeMust(t, err)
+	writeMust(t, errors.Join(os.CopyFS(dir, packed), packed.Close()))
+	return dir
 }
 
 func wantReleasedContent(t *testing.T, d *Disk, model []byte) {
@@ -108,10 +120,7 @@ func TestWhatReleasesWroteStillOpens(t *testing.T) {
 		t.Fatal("testdata/released has no archive")
 	}
 	for _, archive := range archives {
-		dir := t.TempDir()
-		packed, err := zip.OpenReader(archive)
-		writeMust(t, err)
-		writeMust(t, errors.Join(os.CopyFS(dir, packed), packed.Close()))
+		dir := unpackReleased(t, archive)
 		releasedLargeBase(t, dir)
 		for name, base := range releasedBases {
 			overlay, size := filepath.Join(dir, name), releasedBytes
