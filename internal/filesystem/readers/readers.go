@@ -10,6 +10,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/filesystem/exfat"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ext"
 	"github.com/diskfuse/diskfuse/internal/filesystem/fat"
+	"github.com/diskfuse/diskfuse/internal/filesystem/ntfs"
 	"github.com/diskfuse/diskfuse/internal/filesystem/xfs"
 )
 
@@ -25,6 +26,7 @@ var table = []reader{
 	{btrfs.Open, []string{"btrfs"}},
 	{ext.Open, []string{"ext2", "ext3", "ext4"}},
 	{xfs.Open, []string{"xfs"}},
+	{ntfs.Open, []string{"ntfs"}},
 }
 
 // For returns the opener for a type of file system, or nil.
