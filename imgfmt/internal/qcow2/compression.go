@@ -61,19 +61,23 @@ func unpackZstd(dst, src []byte) (n int, err error) {
 	if err != nil {
 		return 0, err
 	}
+	// With a block's worth of room to spare, the decoder takes its faster loop.
+	const spareBytes = 128<<10 + 64
+	scratch := blockcache.NewBuffer(len(dst) + spareBytes)
+	defer scratch.Free()
 	for n < len(dst) {
 		length, err := zstdFrameBytes(src)
 		if err != nil {
 			return 0, err
 		}
-		out, err := decoder.DecodeAll(src[:length], dst[n:n:len(dst)])
+		out, err := decoder.DecodeAll(src[:length], scratch.B[:0])
 		if err != nil {
 			return 0, err
 		}
 		if len(out) > len(dst)-n {
 			return 0, errors.New("it holds more than a cluster")
 		}
-		n += copy(dst[n:], out) // which moves nothing unless the decoder took other memory
+		n += copy(dst[n:], out)
 		src = src[length:]
 	}
 	return n, nil
