@@ -23,7 +23,7 @@ const (
 	directoryIndexAt = 32 << 30
 
 	// maxDamagedBlocks ends the listing of a directory that maps a great deal of rubbish.
-	maxDamagedBlocks = 256
+	maxDamagedBlocks = 4096
 )
 
 var directoryDataClass = &blockClass{[]*blockKind{directoryDataBlock, directoryOnlyBlock}, func(sb *superblock, block []byte) bool {

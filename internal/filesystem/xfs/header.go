@@ -31,6 +31,7 @@ type headerLayout struct {
 }
 
 var (
+	superblockHeader = &headerLayout{checksumAt: sbChecksumAt, lsnAt: sbLSNAt}
 	extentTreeHeader = &headerLayout{sectorAt: 24, lsnAt: 32, uuidAt: 40, ownerAt: 56, checksumAt: 64}
 	directoryHeader  = &headerLayout{checksumAt: 4, sectorAt: 8, lsnAt: 16, uuidAt: 24, ownerAt: 40}
 	hashTreeHeader   = &headerLayout{magicAt: 8, checksumAt: 12, sectorAt: 16, lsnAt: 24, uuidAt: 32, ownerAt: 48}

@@ -154,6 +154,30 @@ func TestReplayDoesNotHideADamagedInode(t *testing.T) {
 	wantError(t, err, "fails its checksum")
 }
 
+func TestReplayDoesNotHideATornBlock(t *testing.T) {
+	image := unpack(t, "v5.img")
+	sound := openBytes(t, image)
+	data, err := find(t, sound, "old/leaf").dataFork()
+	must(t, err)
+	off, _, err := data.locate(0)
+	must(t, err)
+	// Only the first sector of a write landed, and the log has a change from after that write.
+	const written = 5 << 32
+	be.PutUint64(image[off+int64(directoryHeader.lsnAt):], written)
+	format := make([]byte, bufferBitmapAt+4)
+	le.PutUint16(format[itemTypeAt:], itemBuffer)
+	le.PutUint16(format[bufferSectorsAt:], uint16(sound.directoryBlockBytes/sectorBytes))
+	le.PutUint64(format[bufferFirstSectorAt:], uint64(off/sectorBytes))
+	format[bufferBitmapWordsAt], format[bufferBitmapAt] = 1, 2
+	r := newReplay(sound, activeLog{})
+	for _, at := range []lsn{written, written + 1} {
+		must(t, r.commit(at, []logItem{{format, [][]byte{make([]byte, bufferChunkBytes)}}}))
+	}
+	if len(r.metadata.sectors) != 0 {
+		t.Error("the block was changed, so its checksum will not be tried")
+	}
+}
+
 func TestCancelledBuffersAreForgotten(t *testing.T) {
 	for _, name := range fixtures {
 		image := unpack(t, name+".img")

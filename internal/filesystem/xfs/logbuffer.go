@@ -23,7 +23,8 @@ const (
 
 	maxBufferSectors = 1 << maxBlockShift / sectorBytes
 	// unknownLSN is in a block that was written from outside the log.
-	unknownLSN = math.MaxUint64
+	unknownLSN       = math.MaxUint64
+	afterEveryChange = unknownLSN - 1
 )
 
 var errBadBufferItem = errors.New("it has a broken buffer item")
@@ -62,7 +63,7 @@ func (r *replay) cancelBuffer(_ lsn, item logItem) error {
 		return err
 	}
 	r.cancelled[b.first] = b.sectors
-	delete(r.torn, b.first)
+	delete(r.written, b.first)
 	for i := range min(b.sectors, maxBufferSectors) {
 		delete(r.metadata.sectors, b.first+i)
 	}
@@ -105,14 +106,17 @@ func (r *replay) applyBuffer(at lsn, item logItem) error {
 // isInPlace reports whether the volume's block was written after a change was made.
 // Version 4 cannot tell, and relies on the later changes being replayed as well.
 func (r *replay) isInPlace(b bufferItem, change lsn) (bool, error) {
-	if !r.v5 || r.torn[b.first] || r.metadata.sectors[b.first] != nil {
-		return r.torn[b.first], nil
+	if !r.v5 || r.metadata.sectors[b.first] != nil {
+		return false, nil
+	}
+	if written, known := r.written[b.first]; known {
+		return written >= change, nil
 	}
 	var first sector
 	if _, err := r.metadata.read(first[:], b.first*sectorBytes); err != nil {
 		return false, err
 	}
-	layout := &headerLayout{lsnAt: sbLSNAt, checksumAt: sbChecksumAt}
+	layout := superblockHeader
 	if b.first != 0 {
 		kind := r.kindOf(first[:], loggedKinds)
 		if kind == nil || uuid(first[kind.uuidAt:]) != r.metadataUUID {
@@ -120,10 +124,11 @@ func (r *replay) isInPlace(b bufferItem, change lsn) (bool, error) {
 		}
 		layout = kind.headerLayout
 	}
-	if written := lsn(be.Uint64(first[layout.lsnAt:])); written == unknownLSN || written < change {
+	written := lsn(be.Uint64(first[layout.lsnAt:]))
+	if written == unknownLSN || written < change {
 		return false, nil
 	}
-	// Later changes must not pass a torn block off as sound. The checksum cannot be
+	// No later change may pass a torn block off as sound. The checksum cannot be
 	// tried on what may be one piece of a directory block.
 	if size := int(b.sectors * sectorBytes); size >= r.directoryBlockBytes {
 		block := make([]byte, size)
@@ -131,8 +136,9 @@ func (r *replay) isInPlace(b bufferItem, change lsn) (bool, error) {
 			return false, err
 		}
 		if !checksumMatches(block, layout.checksumAt) {
-			r.torn[b.first] = true
+			written = afterEveryChange
 		}
 	}
+	r.written[b.first] = written
 	return true, nil
 }

@@ -41,8 +41,8 @@ type replay struct {
 	transactions int
 	// cancelled has the length, by first sector, of each buffer that the current transaction frees.
 	cancelled map[int64]int64
-	// torn has the first sectors of blocks whose last write did not land whole.
-	torn       map[int64]bool
+	// written has, by first sector, when the blocks that are ahead of the replay were written.
+	written    map[int64]lsn
 	intents    map[intentKey]intent
 	intentsMet int
 	unfinished map[uint64]unfinishedWork
@@ -108,7 +108,7 @@ func newReplay(fsys *fileSystem, active activeLog) *replay {
 	return &replay{
 		superblock: fsys.superblock, metadata: &overlay{fsys.volume, map[int64]*sector{}},
 		maxSectors: int(active.head-active.tail)*changedForEachLogSector + forEmptyChunks,
-		torn:       map[int64]bool{}, intents: map[intentKey]intent{}, unfinished: map[uint64]unfinishedWork{},
+		written:    map[int64]lsn{}, intents: map[intentKey]intent{}, unfinished: map[uint64]unfinishedWork{},
 	}
 }
 
