@@ -70,22 +70,25 @@ func TestReplayAcrossTheWrap(t *testing.T) {
 			image := l.format(t)
 			ring, err := openImage(t, image).openLog()
 			must(t, err)
-			mount := l.mountImage(t, image)
-			fscheck.WriteTree(t, mount.Dir, smallTree(1))
-			for i, head := 0, position(0); head < 3*ring.sectors-200; i++ {
-				must(t, os.WriteFile(filepath.Join(mount.Dir, fmt.Sprintf("%0100d", i%300)), nil, 0o644))
-				link(t, filepath.Join(mount.Dir, fmt.Sprint(i)), 10, collidingName)
-				must(t, fsyncPath(filepath.Join(mount.Dir, fmt.Sprint(i))))
-				head, err = ring.findCycleChange()
-				must(t, err)
+			// The kernel may happen to empty the log just after it wraps, and then gets another try.
+			for cycle := position(3); cycle < 9; cycle++ {
+				mount := l.mountImage(t, image)
+				churn(t, mount.Dir, uint64(cycle)*10)
+				for i, head := 0, position(0); head < cycle*ring.sectors+50; i++ {
+					dir := filepath.Join(mount.Dir, fmt.Sprintf("%d-%0100d", cycle, i))
+					link(t, dir, 15, collidingName)
+					must(t, fsyncPath(dir))
+					head, err = ring.findCycleChange()
+					must(t, err)
+				}
+				mount.PowerCut(false)
+				fsys := compareWithKernel(t, image, 0)
+				wantJournal(t, fsys, filesystem.JournalReplayed, "")
+				if _, records := activeRecords(t, fsys); records[0].start/ring.sectors != records[len(records)-1].end/ring.sectors {
+					return
+				}
 			}
-			churn(t, mount.Dir, 2)
-			mount.PowerCut(false)
-			fsys := compareWithKernel(t, image, 0)
-			wantJournal(t, fsys, filesystem.JournalReplayed, "")
-			if _, records := activeRecords(t, fsys); records[0].start/ring.sectors == records[len(records)-1].end/ring.sectors {
-				t.Error("the active part of the log does not wrap")
-			}
+			t.Error("the active part of the log never wrapped")
 		})
 	}
 }
