@@ -3,6 +3,8 @@ PREFIX ?= /usr/local
 SBINDIR ?= $(if $(DESTDIR)$(filter-out /usr /usr/local,$(PREFIX)),$(PREFIX)/sbin,/sbin)
 DIST ?= dist
 FUZZTIME ?= 2m
+CRASHSTATES ?= 1000000
+CRASHSEED ?= $(shell date +%s)
 BENCHFLAGS ?= -docs docs
 
 # The latest tag, or 0.0.0, with the commits since: a form that dpkg and rpm both order.
@@ -21,7 +23,7 @@ TEST_PACKAGES = fuse3 fdisk e2fsprogs gcc libc6-dev git fio qemu-utils 7zip xz-u
 # An ordinary user's PATH lacks mkfs and sfdisk.
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: build demo test lint fuzz bench dist install uninstall clean
+.PHONY: build demo test lint fuzz soak bench dist install uninstall clean
 
 build:
 	$(GO_BUILD) -o bin/diskfuse ./cmd/diskfuse
@@ -44,6 +46,9 @@ lint:
 
 fuzz:
 	@scripts/fuzz $(FUZZTIME)
+
+soak:
+	go test ./imgfmt -count=1 -timeout 0 -v -run '^TestPowerCuts(During.*)?$$' -crash-states $(CRASHSTATES) -crash-seed $(CRASHSEED)
 
 bench: build
 	@scripts/need $(BENCH_PACKAGES)
@@ -73,9 +78,11 @@ install: build
 	install -Dm644 packaging/diskfuse.fish '$(SHARE)/fish/vendor_completions.d/diskfuse.fish'
 	install -d '$(DESTDIR)$(SBINDIR)'
 	ln -sf '$(PREFIX)/bin/diskfuse' '$(DESTDIR)$(SBINDIR)/mount.diskfuse'
+	ln -sf '$(PREFIX)/bin/diskfuse' '$(DESTDIR)$(SBINDIR)/mount.fuse.diskfuse'
 
 uninstall:
-	rm -f '$(DESTDIR)$(PREFIX)/bin/diskfuse' '$(DESTDIR)$(SBINDIR)/mount.diskfuse' '$(SHARE)/man/man1/diskfuse.1' \
+	rm -f '$(DESTDIR)$(PREFIX)/bin/diskfuse' '$(DESTDIR)$(SBINDIR)/mount.diskfuse' \
+		'$(DESTDIR)$(SBINDIR)/mount.fuse.diskfuse' '$(SHARE)/man/man1/diskfuse.1' \
 		'$(SHARE)/bash-completion/completions/diskfuse' '$(SHARE)/zsh/site-functions/_diskfuse' \
 		'$(SHARE)/fish/vendor_completions.d/diskfuse.fish'
 

@@ -87,7 +87,7 @@ func (f *rawFile) commit() (err error) {
 		return f.volume.Sync()
 	}
 	for _, d := range f.volume.Disks() {
-		err = errors.Join(err, d.Sync())
+		err = errors.Join(err, d.Checkpoint())
 	}
 	return err
 }

@@ -62,3 +62,7 @@ func (d *Disk) Discard(off, length int64) error { return d.chain.Discard(off, le
 // more writes and every later Sync fails; the image stays valid, and each sector
 // that was written since the last successful Sync is old or new.
 func (d *Disk) Sync() error { return d.chain.Sync() }
+
+// Checkpoint is Sync, and then leaves the files as Close would, so that a copy
+// made before the next write is not marked as in use.
+func (d *Disk) Checkpoint() error { return d.chain.Checkpoint() }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -12,6 +13,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -23,9 +25,12 @@ import (
 	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
-const (
-	crashDiskBytes    = 96<<10 + 1536
-	crashStatesWanted = 10_000
+const crashDiskBytes = 96<<10 + 1536
+
+// make soak raises the one and varies the other.
+var (
+	crashStates = flag.Int("crash-states", 10_000, "how many distinct states the power cuts must leave")
+	crashSeed   = flag.Uint64("crash-seed", 1, "the seed of the power cuts and their workloads")
 )
 
 // crashLayout leaves out overlays that write as another one does.
@@ -43,12 +48,18 @@ type crashRig struct {
 	cid     Property
 	// unordered removes the syncs that come before tables are written.
 	unordered bool
+	// synchronous, if set, makes the changes, and each must be durable when it returns.
+	synchronous SynchronousWriter
 }
+
+// SynchronousWriter opens a disk by some way that promises synchronous writes.
+// Without data, change discards.
+type SynchronousWriter func(t *testing.T, d *Disk) (change func(off, length int64, data []byte) error, stop func())
 
 func newCrashRig(t *testing.T, w writeTarget) *crashRig {
 	d := w.open(t)
 	top := d.Layers()[0]
-	r := &crashRig{t: t, writeTarget: w, rng: writeRand(t, 1), initial: make(crashsim.State), cid: top.IDs[0]}
+	r := &crashRig{t: t, writeTarget: w, rng: writeRand(t, *crashSeed), initial: make(crashsim.State), cid: top.IDs[0]}
 	writeMust(t, d.Close())
 	for _, f := range top.Files {
 		r.initial[f.Path], r.files = writtenFile(t, f.Path), append(r.files, f.Path)
@@ -99,6 +110,13 @@ func (r *crashRig) run(state crashsim.State, content []byte, ops []writeOp, fail
 	})
 	writeMust(t, err)
 	defer func() { _ = d.Close() }()
+	var change func(off, length int64, data []byte) error
+	stop := func() {}
+	if r.synchronous != nil {
+		change, stop = r.synchronous(t, d)
+		stop = sync.OnceFunc(stop)
+		defer stop()
+	}
 	opening := sim.Calls()
 	failure.Call += opening
 	sim.Fail(failure)
@@ -110,10 +128,16 @@ func (r *crashRig) run(state crashsim.State, content []byte, ops []writeOp, fail
 			op.apply(content)
 			versions = append(slices.Clip(versions), content)
 		}
-		if i < len(ops) {
-			err = op.run(d)
-		} else {
+		switch {
+		case i == len(ops):
+			stop()
 			err = d.Close()
+		case op.isSync() && i%2 == 1:
+			err = d.Checkpoint()
+		case !op.isSync() && change != nil:
+			err = change(op.off, op.length, op.data)
+		default:
+			err = op.run(d)
 		}
 		for _, cut := range sim.Cuts() {
 			points = append(points, crashPoint{cut, versions})
@@ -129,7 +153,7 @@ func (r *crashRig) run(state crashsim.State, content []byte, ops []writeOp, fail
 			versions = append(slices.Clip(versions), content)
 		case op.isSync() && syncFailed:
 			t.Fatalf("with %+v, operation %d is a sync that succeeds after one has failed", failure, i)
-		case op.isSync():
+		case op.isSync() || change != nil:
 			for _, f := range late {
 				writeMust(t, f.Sync())
 			}
@@ -251,48 +275,74 @@ func collectRarely(t *testing.T) {
 	t.Cleanup(func() { debug.SetGCPercent(percent) })
 }
 
-func TestPowerCuts(t *testing.T) {
-	collectRarely(t)
-	var total, layouts atomic.Int64
-	quota := crashStatesWanted/len(slices.DeleteFunc(slices.Collect(maps.Keys(writeLayouts)), func(name string) bool { return !crashLayout(name) })) + 1
-	t.Cleanup(func() {
-		// Unless -run chose some of the layouts.
-		if t.Logf("%d distinct crash states", total.Load()); int(layouts.Load())*quota > crashStatesWanted && total.Load() < crashStatesWanted {
-			t.Errorf("want at least %d", crashStatesWanted)
-		}
-	})
-	eachWriteLayout(t, crashDiskBytes, crashLayout, func(t *testing.T, w writeTarget) {
-		r, seen := newCrashRig(t, w), make(map[uint64]bool)
-		layouts.Add(1)
-		for round := 0; len(seen) < quota && round < 50; round++ {
-			points, _, _ := r.run(r.initial, r.content, r.workload(12), crashsim.Failure{})
-			for i, p := range points {
-				// The same state must also meet the stricter promise of a later cut.
-				tried := make(map[uint64]bool)
-				for range 2 {
-					state := r.crash(p)
-					hash := state.Hash()
-					if tried[hash] || seen[hash] && len(p.versions) > 1 {
-						continue
-					}
-					content, err := r.inspect(state, p.versions)
-					if err != nil {
-						t.Fatalf("round %d, cut %d of %d: %v", round, i, len(points), err)
-					}
-					if tried[hash] = true; seen[hash] {
-						continue
-					}
-					if seen[hash] = true; len(seen)%20 == 0 {
-						r.crashAgain(state, content)
-					}
-					if len(seen)%100 == 50 {
-						r.judgeOutside(state, content, p.versions)
-					}
+// cutPower runs workloads and cuts the power in them until it has seen a quota of
+// distinct states, and returns how many it saw.
+func (r *crashRig) cutPower(quota int) int {
+	t, seen := r.t, make(map[uint64]bool)
+	for round := 0; len(seen) < quota && round < max(50, quota/10); round++ {
+		points, _, _ := r.run(r.initial, r.content, r.workload(12), crashsim.Failure{})
+		for i, p := range points {
+			// The same state must also meet the stricter promise of a later cut.
+			tried := make(map[uint64]bool)
+			for range 2 {
+				state := r.crash(p)
+				hash := state.Hash()
+				if tried[hash] || seen[hash] && len(p.versions) > 1 {
+					continue
+				}
+				content, err := r.inspect(state, p.versions)
+				if err != nil {
+					t.Fatalf("round %d, cut %d of %d: %v", round, i, len(points), err)
+				}
+				if tried[hash] = true; seen[hash] {
+					continue
+				}
+				if seen[hash] = true; len(seen)%20 == 0 {
+					r.crashAgain(state, content)
+				}
+				if len(seen)%100 == 50 {
+					r.judgeOutside(state, content, p.versions)
 				}
 			}
 		}
-		total.Add(int64(len(seen)))
+	}
+	return len(seen)
+}
+
+func crashLayouts() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(writeLayouts)), func(name string) bool { return !crashLayout(name) })
+}
+
+func TestPowerCuts(t *testing.T) {
+	collectRarely(t)
+	var total, layouts atomic.Int64
+	quota := *crashStates/len(crashLayouts()) + 1
+	t.Cleanup(func() {
+		// Unless -run chose some of the layouts.
+		if t.Logf("%d distinct crash states", total.Load()); int(layouts.Load())*quota > *crashStates && int(total.Load()) < *crashStates {
+			t.Errorf("want at least %d", *crashStates)
+		}
 	})
+	eachWriteLayout(t, crashDiskBytes, crashLayout, func(t *testing.T, w writeTarget) {
+		layouts.Add(1)
+		total.Add(int64(newCrashRig(t, w).cutPower(quota)))
+	})
+}
+
+// CutPowerDuringSynchronousWrites is for a test that imports what this package
+// cannot. It takes one layout at a time, since a process must not start programs
+// while it has files open in a mount of its own.
+func CutPowerDuringSynchronousWrites(t *testing.T, writer SynchronousWriter) {
+	collectRarely(t)
+	total, names := 0, crashLayouts()
+	for _, name := range names {
+		t.Run(name, func(t *testing.T) {
+			r := newCrashRig(t, writeLayouts[name](newWriteBuilder(t, crashDiskBytes)))
+			r.synchronous = writer
+			total += r.cutPower(*crashStates/10/len(names) + 1)
+		})
+	}
+	t.Logf("%d distinct crash states", total)
 }
 
 // The simulation is worth something only if it catches a writer that syncs too late.

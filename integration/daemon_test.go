@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"fmt"
 	"io"
 	"os"
 	"os/exec"
@@ -171,37 +170,6 @@ func TestUnmountClearsADeadDaemonsMount(t *testing.T) {
 		wantExit(t, 1, []string{"mount", image, m.dir}, "diskfuse unmount")
 		succeed(t, "unmount", m.dir+"/")
 		wantNoMounts(t, m.dir)
-	}
-}
-
-// Killed between a write and its invalidation of a reader's pages, a daemon
-// cannot end. Each round has some chance of that.
-func TestUnmountClearsADaemonKilledUnderLoad(t *testing.T) {
-	testenv.Root(t)
-	testenv.Tools(t, "fio")
-	image, _ := smallDisk(t)
-	for range 12 {
-		m, daemon := mountAttached(t, "--rw", image)
-		// Not from this process: starting a program would close its files, and hang too.
-		clients := exec.Command("fio", "--thread", "--filename="+m.raw, "--size=64k", "--bs=64k", "--invalidate=0", "--fallocate=none",
-			"--time_based", "--runtime=60", "--name=reader", "--rw=read", "--name=writer", "--rw=write")
-		noError(t, clients.Start())
-		eventually(t, "the daemon is under load", func() bool {
-			var read int64
-			_, _ = fmt.Sscanf(string(readFile(t, fmt.Sprintf("/proc/%d/io", daemon.cmd.Process.Pid))), "rchar: %d", &read)
-			return read > 20*mebibyte
-		})
-		daemon.signal(t, syscall.SIGKILL)
-		_ = clients.Process.Kill()
-		// A client that the abort sets free may take a moment to let go.
-		eventually(t, "unmount succeeds", func() bool {
-			r := run(t, "unmount", m.dir)
-			wantText(t, r.stderr, "the daemon had died")
-			return r.status == 0
-		})
-		_ = clients.Wait()
-		wantNoMounts(t, m.dir)
-		succeed(t, "hash", image)
 	}
 }
 

@@ -63,7 +63,7 @@ func TestInstallFromPackages(t *testing.T) {
 		}
 		_ = f.Close()
 	}
-	files := []string{"/usr/bin/diskfuse", "/usr/sbin/mount.diskfuse", "man1/diskfuse.1.gz", "completions/diskfuse", "/_diskfuse", "/diskfuse.fish"}
+	files := []string{"/usr/bin/diskfuse", "/usr/sbin/mount.diskfuse", "/usr/sbin/mount.fuse.diskfuse", "man1/diskfuse.1.gz", "completions/diskfuse", "/_diskfuse", "/diskfuse.fish"}
 	wantText(t, string(testenv.Run(t, "rpm", "--dbpath", t.TempDir(), "-qlp", filepath.Join(dist, "diskfuse-1.2.3-1.x86_64.rpm"))), files...)
 
 	deb := filepath.Join(dist, "diskfuse_1.2.3_"+runtime.GOARCH+".deb")

@@ -24,6 +24,9 @@ contents:
   - src: ../bin/diskfuse
     dst: /usr/sbin/mount.diskfuse
     type: symlink
+  - src: ../bin/diskfuse
+    dst: /usr/sbin/mount.fuse.diskfuse
+    type: symlink
   - src: ${DIST}/diskfuse.1.gz
     dst: /usr/share/man/man1/diskfuse.1.gz
     expand: true

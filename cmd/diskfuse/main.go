@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"regexp"
 	"runtime"
 	"runtime/debug"
@@ -45,7 +44,7 @@ func misuse(c *cli.Context, format string, args ...any) error {
 
 func main() {
 	var err error
-	if strings.HasPrefix(filepath.Base(os.Args[0]), "mount.") {
+	if isMountHelper(os.Args) {
 		err = runMountHelper(os.Args[1:])
 	} else if os.Args[0] == kernelfs.Role {
 		err = kernelfs.Run(os.Args[1:])

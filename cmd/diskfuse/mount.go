@@ -31,6 +31,7 @@ func mountCommand() *cli.Command {
 			boolFlag("rw", "write to the image's top layer"),
 			&cli.StringFlag{Name: "overlay", Usage: "write to `FILE`, a child image that is created or reopened, and leave the image as it is"},
 			boolFlag("force", "write although that may harm a snapshot, a running VM or its backups"),
+			&cli.StringSliceFlag{Name: kernelFlag, Hidden: true},
 		}, daemonFlags()...)...),
 		Action: runMount,
 	}
@@ -58,7 +59,7 @@ func runMount(c *cli.Context) error {
 	}
 	s := &service{dir: dir, foreground: c.Bool("foreground")}
 	s.mount = func(warn func(error)) (*fusefs.Server, error) {
-		return fusefs.Mount(dir, s.disks, fusefs.Options{AllowOther: c.Bool("allow-other"), Warn: warn, Cache: opts.Cache})
+		return fusefs.Mount(dir, s.disks, fusefs.Options{AllowOther: c.Bool("allow-other"), Warn: warn, Cache: opts.Cache, MountFlags: c.StringSlice(kernelFlag)})
 	}
 	s.open = func() error { return s.openImages(images, opts) }
 	s.announce = func(paths []string) error {

@@ -108,7 +108,7 @@ func syncMount(entry mounts.Entry) error {
 	case !mounted || errors.Is(err, syscall.ENOTCONN) || errors.Is(err, syscall.ECONNABORTED):
 		messages.warn(fmt.Errorf("%s: the daemon had died, so writes since the last sync may be lost; the image is valid without them", entry.Dir))
 	case errors.Is(err, syscall.EIO) || errors.Is(err, syscall.ENOSPC):
-		return fmt.Errorf("%s: unmounted, but the latest writes could not be saved (%w); the image is valid without them", entry.Dir, errors.Unwrap(err))
+		return fmt.Errorf("%s: the latest writes could not be saved (%w); the image is valid without them", entry.Dir, errors.Unwrap(err))
 	}
 	return nil // another user's daemon cannot be asked
 }

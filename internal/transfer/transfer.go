@@ -157,7 +157,19 @@ func Export(ctx context.Context, d *imgfmt.Disk, path string, progress Progress)
 			progress(off + int64(len(data)))
 			return writeNonZero(f, off, data)
 		})
-	})
+	}, Sources(d)...)
+}
+
+// Sources returns the host files that disks are read from. A copy may be no more open than they are.
+func Sources(disks ...*imgfmt.Disk) (paths []string) {
+	for _, d := range disks {
+		for _, l := range d.Layers() {
+			for _, f := range l.Files {
+				paths = append(paths, f.Path)
+			}
+		}
+	}
+	return paths
 }
 
 // writeNonZero leaves out the blocks of zeros, which the file already reads as.

@@ -90,6 +90,11 @@ func (b *builder) createOverlay(path string, base *Disk) error {
 		Info: top.Info(), Size: base.size, Path: top.Source.Path, Relative: relative, Modified: top.Files[0].Info.ModTime(),
 		Member: top.Source.Member, Fingerprint: func() (string, error) { return fingerprint(base) },
 	}
+	for _, l := range base.links {
+		for _, f := range l.Files {
+			described.Files = append(described.Files, f.Name())
+		}
+	}
 	format := formats.OverlayFor(top.Source.Driver())
 	if format.Name != top.Source.Format {
 		described.Foreign = top.Source.Format

@@ -39,6 +39,23 @@ func (d *Disk) Sync() error {
 	return d.writer.commit()
 }
 
+// Checkpoint is Sync, and then marks the files as clean until the next change.
+func (d *Disk) Checkpoint() error {
+	w := d.writer
+	if w == nil {
+		return nil
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	err := w.commit()
+	if marked, ok := w.layer.(layer.Marked); ok && err == nil {
+		if err := marked.MarkClean(); err != nil {
+			d.warn(err) // the writes are safe all the same
+		}
+	}
+	return err
+}
+
 // PendingRepairs returns the faults that the first change will mend.
 func (d *Disk) PendingRepairs() []layer.Fault {
 	if d.writer == nil {

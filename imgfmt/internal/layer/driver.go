@@ -138,6 +138,9 @@ type Base struct {
 	// Path is that of its file, and Relative the same from the overlay's folder.
 	Path, Relative string
 	Modified       time.Time
+	// Files are the paths of all that the disk is read from. An overlay holds
+	// copies of their data, so it may be no more open than they are.
+	Files []string
 	// Foreign and Member are as in Parent.
 	Foreign, Member string
 	// Fingerprint computes what Parent.Fingerprint is to hold.

@@ -126,6 +126,13 @@ type Writable interface {
 	Finish() error
 }
 
+// Marked is a Writable whose files say that they are being written to.
+type Marked interface {
+	// MarkClean takes the mark off after a Commit, until the next Prepare. Unlike
+	// Finish, it does not wait for that to be durable.
+	MarkClean() error
+}
+
 // Identity is what a file says of itself and of its parent, and can be read
 // without opening anything else.
 type Identity struct {

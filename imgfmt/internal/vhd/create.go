@@ -92,7 +92,7 @@ func Create(path, diskType string, size int64) error {
 
 // CreateChild makes an empty differencing disk. The paths are those of the
 // parent on this host, from the child's folder and from the root.
-func CreateChild(path string, parent *layer.Info, modified time.Time, relative, absolute string) error {
+func CreateChild(path string, parent *layer.Info, modified time.Time, relative, absolute string, sources []string) error {
 	ft, err := newFooter(path, typeDifferencing, parent.Size)
 	if err != nil {
 		return err
@@ -118,7 +118,7 @@ func CreateChild(path string, parent *layer.Info, modified time.Time, relative, 
 		h.Locators[i].PlatformCode = [4]byte([]byte(l.code))
 		paths = append(paths, encodeUTF16(strings.ReplaceAll(l.path, "/", `\`), binary.LittleEndian))
 	}
-	return writeSparse(path, ft, h, paths)
+	return writeSparse(path, ft, h, paths, sources...)
 }
 
 func encodeUTF16(text string, order binary.AppendByteOrder) (raw []byte) {
@@ -129,7 +129,7 @@ func encodeUTF16(text string, order binary.AppendByteOrder) (raw []byte) {
 }
 
 // writeSparse writes a disk with no blocks. paths holds the locators' data.
-func writeSparse(path string, ft *footerFields, h *headerFields, paths [][]byte) error {
+func writeSparse(path string, ft *footerFields, h *headerFields, paths [][]byte, sources ...string) error {
 	blocks := layer.CeilDiv(int64(ft.CurrentSize), int64(h.BlockSize))
 	h.Cookie, h.HeaderVersion, h.DataOffset = [8]byte([]byte(headerCookie)), version1, noOffset
 	h.TableOffset, h.MaxTableEntries = footerBytes+headerBytes, uint32(blocks)
@@ -145,5 +145,5 @@ func writeSparse(path string, ft *footerFields, h *headerFields, paths [][]byte)
 	return newfile.Write(path, func(f *os.File) error {
 		_, err := f.Write(bytes.Join([][]byte{footer, sealed(h, headerChecksumAt), body, footer}, nil))
 		return err
-	})
+	}, sources...)
 }

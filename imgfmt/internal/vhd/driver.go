@@ -19,7 +19,7 @@ var Driver = layer.Driver{
 
 	Types: []string{Dynamic, Fixed}, Create: Create,
 	CreateChild: func(path string, base layer.Base) error {
-		return CreateChild(path, base.Info, base.Modified, base.Relative, base.Path)
+		return CreateChild(path, base.Info, base.Modified, base.Relative, base.Path, base.Files)
 	},
 	ChildNoun: "a differencing VHD; other tools expect it to end in .vhd",
 }

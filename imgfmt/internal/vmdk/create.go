@@ -97,10 +97,10 @@ func Create(path, createType string, size int64) (err error) {
 
 // CreateChild makes an empty delta link in one file. The parent's first ID and
 // first hint are recorded; a foreign parent has no ID.
-func CreateChild(path string, size int64, parent *layer.Parent) error {
+func CreateChild(path string, size int64, parent *layer.Parent, sources []string) error {
 	size = layer.RoundUp(size, sector)
 	text := descriptorText(MonolithicSparse, size, sparseLine(escape(filepath.Base(path)), size), parent)
-	return newfile.Write(path, func(f *os.File) error { return writeSparse(f, size, text, false) })
+	return newfile.Write(path, func(f *os.File) error { return writeSparse(f, size, text, false) }, sources...)
 }
 
 func sparseLine(name string, size int64) string {

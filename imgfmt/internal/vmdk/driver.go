@@ -65,5 +65,5 @@ func createOverlay(path string, base layer.Base) (err error) {
 	if parent.Fingerprint, err = base.Fingerprint(); err != nil {
 		return err
 	}
-	return CreateChild(path, base.Size, parent)
+	return CreateChild(path, base.Size, parent, base.Files)
 }

@@ -90,9 +90,12 @@ func readMagic(f hostfs.File) ([]byte, error) {
 type uncleanFlag struct {
 	offset, bytes int64
 	set           bool
+	// flickers says that the flag comes and goes with each checkpoint, and is not
+	// worth a sync each time. A commit syncs it before it touches any table.
+	flickers bool
 }
 
-func (u *uncleanFlag) write(f hostfs.File, set bool) error {
+func (u *uncleanFlag) write(f hostfs.File, set bool) (err error) {
 	if u.set == set {
 		return nil
 	}
@@ -100,9 +103,13 @@ func (u *uncleanFlag) write(f hostfs.File, set bool) error {
 	if set {
 		field[0] = 1
 	}
-	if err := f.WriteDurably(field, u.offset); err != nil {
-		return err
+	if u.flickers {
+		_, err = f.WriteAt(field, u.offset)
+	} else {
+		err = f.WriteDurably(field, u.offset)
 	}
-	u.set = set
-	return nil
+	if err == nil {
+		u.set = set
+	}
+	return err
 }

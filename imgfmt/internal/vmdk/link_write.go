@@ -79,6 +79,17 @@ func (l *link) Commit() error {
 	return nil
 }
 
+func (l *link) MarkClean() error {
+	for _, w := range l.begun {
+		if marked, ok := w.(layer.Marked); ok {
+			if err := marked.MarkClean(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
 func (l *link) Finish() error {
 	for _, w := range l.begun {
 		if err := w.Finish(); err != nil {

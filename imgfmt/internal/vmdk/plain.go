@@ -28,7 +28,18 @@ func (s *plain) mapStored(entries []byte, off, length int64) layer.Run {
 func (s *plain) shape() shape { return shape{geometry: s.geometry, unclean: s.unclean.set} }
 
 func (s *plain) Prepare(int64) error { return s.unclean.write(s.file, true) }
-func (s *plain) Finish() error       { return s.unclean.write(s.file, false) }
+
+func (s *plain) MarkClean() error {
+	s.unclean.flickers = true
+	return s.unclean.write(s.file, false)
+}
+
+func (s *plain) Finish() error {
+	if err := s.unclean.write(s.file, false); err != nil || !s.unclean.flickers {
+		return err
+	}
+	return s.file.Sync()
+}
 
 // truncate cuts off the end of the file, to which nothing points.
 func (s *plain) truncate(size int64) error {

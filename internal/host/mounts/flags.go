@@ -19,7 +19,7 @@ type Flag struct {
 // KnownFlags lists the flags that a mount can be given.
 var KnownFlags = []Flag{
 	{"sync", "async", unix.MS_SYNCHRONOUS},
-	{"dirsync", "", unix.MS_DIRSYNC},
+	{"dirsync", "nodirsync", unix.MS_DIRSYNC},
 	{"noexec", "exec", unix.MS_NOEXEC},
 	{"nosymfollow", "symfollow", unix.MS_NOSYMFOLLOW},
 }

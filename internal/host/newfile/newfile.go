@@ -15,18 +15,21 @@ import (
 )
 
 // Write makes the file at path from what fill writes. The name appears only
-// once the content is durable. An existing path is an [fs.ErrExist].
-func Write(path string, fill func(*os.File) error) error {
+// once the content is durable. An existing path is an [fs.ErrExist]. If the
+// content comes from other files, name them as sources: the new one is then no
+// more open to others than any of them.
+func Write(path string, fill func(*os.File) error, sources ...string) error {
 	if err := Vacant(path); err != nil {
 		return err
 	}
 	dir := filepath.Dir(path)
+	mode := modeFor(dir, sources)
 	// A file with no name leaves nothing behind even if the process is killed.
 	temp := ""
-	f, err := openUnnamed(dir)
+	f, err := openUnnamed(dir, mode)
 	if err != nil {
 		temp = filepath.Join(dir, ".diskfuse-"+rand.Text()+".partial")
-		if f, err = os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
+		if f, err = os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, mode); err != nil {
 			return named(path, err)
 		}
 		defer func() { _ = os.Remove(temp) }()
@@ -52,11 +55,11 @@ func Write(path string, fill func(*os.File) error) error {
 // ownFDs is the only way to give a name to a file that has none.
 const ownFDs = "/proc/self/fd/"
 
-func openUnnamed(dir string) (*os.File, error) {
+func openUnnamed(dir string, mode fs.FileMode) (*os.File, error) {
 	if _, err := os.Stat(ownFDs); err != nil { // as in a rescue chroot
 		return nil, err
 	}
-	return os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o666)
+	return os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, mode)
 }
 
 // Vacant returns an [fs.ErrExist] if path names anything, even a dangling link.
