@@ -171,7 +171,9 @@ func TestEditedVolumes(t *testing.T) {
 			}
 		}
 	})
-	t.Run("mutated", func(t *testing.T) { fscheck.Mutate(t, Open, rangemap.Bytes(image), 1000) })
+	if !testing.Short() {
+		t.Run("mutated", func(t *testing.T) { fscheck.Mutate(t, Open, rangemap.Bytes(image), 1000) })
+	}
 }
 
 func FuzzVolume(f *testing.F) { fscheck.Fuzz(f, Open, rangemap.Bytes(smallImage(f))) }

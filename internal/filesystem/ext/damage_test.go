@@ -117,12 +117,9 @@ func uncheckedVolumes(t testing.TB) (volumes []rangemap.Source) {
 }
 
 func TestMutatedVolumes(t *testing.T) {
-	rounds := 500
-	if testing.Short() {
-		rounds = 50
-	}
+	skipIfShort(t)
 	for _, volume := range append(uncheckedVolumes(t), fscheck.Volume(t, smallImage(t, ""))) {
-		fscheck.Mutate(t, Open, volume, rounds)
+		fscheck.Mutate(t, Open, volume, 500)
 	}
 }
 

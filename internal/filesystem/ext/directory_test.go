@@ -79,6 +79,7 @@ func checkIndexed(t *testing.T, image string, names []string) filesystem.Inode {
 }
 
 func TestEveryHash(t *testing.T) {
+	skipIfShort(t)
 	names := numbered("é%s\xff%d", 400)
 	for _, hash := range []string{"legacy", "half_md4", "tea"} {
 		for signedness, flags := range map[string]string{"signed": "1", "unsigned": "2"} {
@@ -93,8 +94,24 @@ func TestEveryHash(t *testing.T) {
 // longName is so long that only three fit a block of 1 KiB.
 func longName(i int) string { return fmt.Sprintf("%0250d", i) }
 
-// link has the kernel fill the folder "dir", in order.
-func link(t *testing.T, image string, names []string) {
+func TestNamesWithOneHashInTwoBlocks(t *testing.T) {
+	// The first two share the hash 0x519705ac, the greatest of all, so one is left for a second block.
+	names := []string{longName(95720), longName(101707), longName(22646), longName(64774)}
+	image := withNames(t, "-E hash_seed=01234567-89ab-cdef-0123-456789abcdef", names, "ssv def_hash_version half_md4")
+	root, err := checkIndexed(t, image, names).(*inode).indexBlock(0, rootTable)
+	must(t, err)
+	if hash := indexTable(root[rootTable:]).hash(1); hash != 0x519705ac|1 {
+		t.Errorf("the second block starts at the hash %#x", hash)
+	}
+}
+
+func TestIndexOfThreeLevels(t *testing.T) {
+	skipIfShort(t)
+	image := format(t, 64, "-t ext4 -b 1024 -O large_dir,^has_journal -E hash_seed=01234567-89ab-cdef-0123-456789abcdef")
+	var names []string
+	for i := range 30_000 {
+		names = append(names, longName(i))
+	}
 	mount := fscheck.Mount(t, image, "ext4", "")
 	must(t, os.WriteFile(mount.Dir+"/file", nil, 0o644))
 	must(t, os.Mkdir(mount.Dir+"/dir", 0o755))
@@ -102,31 +119,6 @@ func link(t *testing.T, image string, names []string) {
 		must(t, os.Link(mount.Dir+"/file", mount.Dir+"/dir/"+name))
 	}
 	mount.Unmount()
-}
-
-func TestNamesWithOneHashInTwoBlocks(t *testing.T) {
-	image := format(t, 8, "-t ext4 -b 1024 -E hash_seed=01234567-89ab-cdef-0123-456789abcdef")
-	debugfs(t, image, "ssv def_hash_version half_md4")
-	// The first two share the hash 0x76e80a0, the least of all, so the first split parts them.
-	names := []string{longName(22646), longName(87457), longName(64774), longName(95720)}
-	link(t, image, names)
-	root, err := checkIndexed(t, image, names).(*inode).indexBlock(0, rootTable)
-	must(t, err)
-	if hash := indexTable(root[rootTable:]).hash(1); hash != 0x76e80a1 {
-		t.Errorf("the second block starts at the hash %#x", hash)
-	}
-}
-
-func TestIndexOfThreeLevels(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it makes 30,000 names")
-	}
-	image := format(t, 64, "-t ext4 -b 1024 -O large_dir,^has_journal -E hash_seed=01234567-89ab-cdef-0123-456789abcdef")
-	var names []string
-	for i := range 30_000 {
-		names = append(names, longName(i))
-	}
-	link(t, image, names)
 	dir := checkIndexed(t, image, names[:1000])
 	if root, err := dir.(*inode).indexBlock(0, rootTable); err != nil || root[rootLevels] != 2 {
 		t.Errorf("the index does not have three levels: %v", err)

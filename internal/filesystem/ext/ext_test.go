@@ -18,6 +18,13 @@ func must(t testing.TB, err error) {
 	}
 }
 
+func skipIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it is too heavy for -short")
+	}
+}
+
 func format(t testing.TB, mebibytes int64, options string) string {
 	t.Helper()
 	return fscheck.Format(t, mebibytes<<20, "mke2fs", strings.Fields("-qF "+options)...)
@@ -32,9 +39,7 @@ func debugfs(t testing.TB, image string, commands ...string) string {
 }
 
 func TestCorpus(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it unpacks large images")
-	}
+	skipIfShort(t)
 	fscheck.Corpus(t, Open, "ext2", "ext3", "ext4")
 }
 
@@ -63,7 +68,7 @@ func TestTreesThatTheKernelWrote(t *testing.T) {
 		{mkfs: "-t ext4 -b 4096 -O ea_inode", tree: fscheck.Tree{MaxXattrBytes: 65536}},
 		{mkfs: "-t ext4 -b 1024 -O ea_inode,^metadata_csum", tree: fscheck.Tree{MaxXattrBytes: 9000}},
 	} {
-		if testing.Short() && i > 1 {
+		if testing.Short() && i > 0 {
 			break
 		}
 		t.Run(c.mkfs, func(t *testing.T) {
@@ -84,6 +89,7 @@ func TestTreesThatTheKernelWrote(t *testing.T) {
 
 // No kernel with small pages writes these, so mke2fs copies a tree.
 func TestLargestBlocks(t *testing.T) {
+	skipIfShort(t)
 	tree := t.TempDir()
 	must(t, os.Mkdir(tree+"/lost+found", 0o700))
 	fscheck.WriteTree(t, tree, fscheck.Tree{

@@ -81,6 +81,7 @@ func TestPowerCuts(t *testing.T) {
 // TestFastCommits compares with what the guest saw when it last synced, by making
 // the same changes in a plain folder.
 func TestFastCommits(t *testing.T) {
+	skipIfShort(t)
 	testenv.Root(t)
 	changedInodes := 0
 	for seed, options := range []string{"-b 4096", "-b 1024 -O ^metadata_csum", "-b 4096 -O inline_data"} {

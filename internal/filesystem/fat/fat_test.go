@@ -69,7 +69,7 @@ func TestTreesThatMtoolsWrote(t *testing.T) {
 		{"-F 12 -s 4", 8000}, {"-F 32 -s 2", 70_000}, {"-F 12 -s 16", 30_000}, {"-F 16 -s 2", 16_000}, {"-F 16 -s 64 -f 1", 200_000},
 		{"-F 16 -S 4096 -s 4", 80_000}, {"-F 32 -s 16", 600_000},
 	} {
-		if testing.Short() && i > 1 {
+		if testing.Short() && i > 0 {
 			break
 		}
 		t.Run(c.geometry, func(t *testing.T) {
@@ -157,6 +157,9 @@ func smallVolumes(t testing.TB) []rangemap.Source {
 }
 
 func TestMutatedVolumes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is too heavy for -short")
+	}
 	for _, volume := range smallVolumes(t) {
 		fscheck.Mutate(t, Open, volume, 1000)
 	}

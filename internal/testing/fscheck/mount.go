@@ -2,6 +2,7 @@ package fscheck
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"testing"
 	"time"
@@ -23,6 +24,8 @@ type Mounted struct {
 	Dir     string
 	t       testing.TB
 	mounted bool
+	// backingFile is where sysfs names the image, if the mount is on a loop device.
+	backingFile string
 }
 
 // Mount mounts an image through a loop device that goes with the mount. The
@@ -39,6 +42,10 @@ func MountWith(t testing.TB, command string, args ...string) *Mounted {
 	m := &Mounted{Dir: t.TempDir(), t: t}
 	testenv.Run(t, command, append(args[:len(args):len(args)], m.Dir)...)
 	m.mounted = true
+	var stat unix.Stat_t
+	if unix.Stat(m.Dir, &stat) == nil {
+		m.backingFile = fmt.Sprintf("/sys/dev/block/%d:%d/loop/backing_file", unix.Major(stat.Dev), unix.Minor(stat.Dev))
+	}
 	t.Cleanup(m.Unmount)
 	return m
 }
@@ -50,6 +57,7 @@ func (m *Mounted) Unmount() {
 		return
 	}
 	m.mounted = false
+	defer awaitRelease(m.backingFile)()
 	err := unix.Unmount(m.Dir, 0)
 	// Another test's child holds our open files between its fork and its exec.
 	for tries := 0; errors.Is(err, unix.EBUSY) && tries < 200; tries++ {
@@ -58,6 +66,20 @@ func (m *Mounted) Unmount() {
 	}
 	if err != nil {
 		m.t.Errorf("unmounting %s: %v", m.Dir, errors.Join(err, unix.Unmount(m.Dir, unix.MNT_DETACH)))
+	}
+}
+
+// awaitRelease returns a function that waits until a loop device has let go of
+// its present image. A FUSE driver still writes after its mount has ended.
+func awaitRelease(backingFile string) func() {
+	image, err := os.ReadFile(backingFile)
+	return func() {
+		for tries := 0; err == nil && tries < 2000; tries++ {
+			if now, _ := os.ReadFile(backingFile); string(now) != string(image) {
+				return
+			}
+			time.Sleep(10 * time.Millisecond)
+		}
 	}
 }
 
