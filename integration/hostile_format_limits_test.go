@@ -35,6 +35,9 @@ func (s scene) acceptsQuietly(line string, size int64) {
 }
 
 func TestHostileFormatLimits(t *testing.T) {
+	if testing.Short() {
+		t.Skip("its tables have up to 64 MiB")
+	}
 	sceneCases{
 		"64 TiB of qcow2": func(s scene) {
 			s.qemu(fmt.Sprint("create -f qcow2 d ", limitBytes))
