@@ -7,7 +7,7 @@
 //	web-000002/
 //	    info.json             its provenance
 //	    part1.raw  part5.raw  partitions, numbered as Linux numbers them
-//	    lvm/vg0-root.raw      logical volumes
+//	    lvm/vg0-root.raw      logical volumes; each other kind has a folder too
 //	    snapshots/web.raw     the disk as it was at each ancestor or internal
 //	    snapshots/web/        snapshot, read-only, in the same shape
 //

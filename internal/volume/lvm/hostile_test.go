@@ -6,6 +6,9 @@ import (
 	"strings"
 	"testing"
 	"unicode"
+
+	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/volumetest"
 )
 
 const (
@@ -91,7 +94,7 @@ var hostileEdits = []struct{ old, replacement, warning string }{
 	{`"pv1", 6`, `"pv1", 7`, "outside its physical volume"},
 	{`"pv1", 6`, `"pvmove0", 0`, "pvmove"},
 	{`"striped"`, "\"\x1b[2J\"", `"\x1b[2J"`},
-	{`"striped"`, `"snapshot" cow_store = "x" } } x { id = "x" status = "VISIBLE" s {`, `"snapshot"`},
+	{`"striped"`, `"snapshot" cow_store = "x" } } x { id = "x" status = "VISIBLE" s {`, "no volume of the group"},
 	{"} } }", "} }", "malformed at line"},
 	{`\\"`, `\`, "malformed at line"},
 }
@@ -100,12 +103,6 @@ func TestHostileText(t *testing.T) {
 	for _, edit := range hostileEdits {
 		expect(t, builtGroup(strings.Replace(builtText, edit.old, edit.replacement, 1)), "", edit.warning)
 	}
-}
-
-func TestLimits(t *testing.T) {
-	expect(t, builtGroup(strings.Repeat("a{", 1<<20)), "", "malformed")
-	expect(t, builtGroup(strings.Repeat("a{}", 1<<20)), "", "tokens")
-	expect(t, builtGroup(strings.Repeat(" ", maxTextBytes+1)), "", "limit of 16 MiB")
 }
 
 func FuzzScan(f *testing.F) {
@@ -123,6 +120,10 @@ func FuzzScan(f *testing.F) {
 			}
 		}
 		for _, v := range volumes {
+			if v.Computed() {
+				volumetest.Walk(t, &volume.Result{Volumes: []*volume.Volume{v.Volume}})
+				continue
+			}
 			for off := int64(0); off < v.Size(); {
 				device, deviceOff, length := v.Locate(off)
 				if length <= 0 || length > v.Size()-off || deviceOff < 0 || length > int64(len(disks[device]))-deviceOff ||

@@ -27,6 +27,8 @@ const (
 	maxScanBytes = 128 << 20
 )
 
+var le = binary.LittleEndian
+
 type labelHeader struct {
 	ID     [8]byte
 	Sector uint64
@@ -93,7 +95,7 @@ func (s *scanner) readPV(device *volume.Volume) *physicalVolume {
 			return nil
 		}
 		var label labelHeader
-		_, _ = binary.Decode(sector, binary.LittleEndian, &label) // fits a sector
+		_, _ = binary.Decode(sector, le, &label) // fits a sector
 		if string(label.ID[:]) != labelID || string(label.Type[:]) != labelType || label.Sector != number {
 			continue
 		}
@@ -116,7 +118,7 @@ func (pv *physicalVolume) parseLabel(label labelHeader, sector []byte) ([]area, 
 	malformed := errors.New("is malformed")
 	r := bytes.NewReader(sector[min(label.Offset, sectorBytes):])
 	var header pvHeader
-	if binary.Read(r, binary.LittleEndian, &header) != nil {
+	if binary.Read(r, le, &header) != nil {
 		return nil, malformed
 	}
 	pv.id = string(header.UUID[:])
@@ -124,7 +126,7 @@ func (pv *physicalVolume) parseLabel(label labelHeader, sector []byte) ([]area, 
 	for i := range lists {
 		for {
 			var a area
-			if binary.Read(r, binary.LittleEndian, &a) != nil {
+			if binary.Read(r, le, &a) != nil {
 				return nil, malformed
 			}
 			if a.Offset == 0 {
@@ -137,7 +139,7 @@ func (pv *physicalVolume) parseLabel(label labelHeader, sector []byte) ([]area, 
 		return nil, malformed
 	}
 	var extension pvExtension
-	if binary.Read(r, binary.LittleEndian, &extension) == nil {
+	if binary.Read(r, le, &extension) == nil {
 		pv.inUse = extension.Flags&extensionInUse != 0
 	}
 	return lists[1], nil
@@ -176,7 +178,7 @@ func (pv *physicalVolume) readAreaHeader(a area) (textLocation, error) {
 		return textLocation{}, err
 	}
 	var header areaHeader
-	_, _ = binary.Decode(sector, binary.LittleEndian, &header) // fits a sector
+	_, _ = binary.Decode(sector, le, &header) // fits a sector
 	switch {
 	case checksum(sector[4:]) != header.CRC:
 		return textLocation{}, errors.New("its header fails its checksum")

@@ -1,5 +1,5 @@
-// Package lvm finds the linear and striped logical volumes of LVM2, and maps
-// their bytes to the devices that store them.
+// Package lvm finds the logical volumes of LVM2, and maps their bytes to the
+// devices that store them.
 //
 // A physical volume (PV) has a label in one of its first four sectors, which
 // points to as many as two metadata areas:
@@ -11,7 +11,9 @@
 // An area's header points to the current text, which may wrap around to the
 // start of the buffer. The text describes the whole volume group: its PVs, and
 // each logical volume as a list of segments. A segment deals chunks to its
-// stripes in turn; with one stripe it is linear.
+// stripes in turn; with one stripe it is linear. The other types are built on
+// hidden volumes, and keep metadata of their own there: thin volumes, classic
+// snapshots, mirrors and RAID.
 //
 //	vg0 {
 //		id = "..."  seqno = 7  extent_size = 8192
@@ -23,23 +25,28 @@ package lvm
 import (
 	"cmp"
 	"fmt"
-	"reflect"
 	"slices"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/internal/blockcache"
 	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
 // Kind is LVM's line in the table of kinds.
 var Kind = &volume.Kind{Name: "lvm", Title: "LVM", Folder: "lvm", Start: func(s *volume.Scan) volume.Finder {
-	return &scanner{scan: s, budget: maxScanBytes, parsed: map[string]*group{}}
+	return &scanner{scan: s, budget: maxScanBytes, exceptionBudget: maxExceptions, parsed: map[string]*group{}, shelves: map[*built]blockcache.Shelf{}}
 }}
+
+const maxScanPVs = 4096
 
 type scanner struct {
 	scan   *volume.Scan
 	budget int64             // the bytes of metadata text that may still be read
 	parsed map[string]*group // by text, which the PVs of a group share
 	pvs    []*physicalVolume
+
+	exceptionBudget int
+	shelves         map[*built]blockcache.Shelf // by the metadata volume of a thin pool
 }
 
 func (s *scanner) warn(format string, args ...any) { s.scan.Warn("LVM: "+format, args...) }
@@ -49,7 +56,9 @@ func (s *scanner) Examine(v *volume.Volume) {
 	if len(v.Parts) > 0 {
 		return
 	}
-	if pv := s.readPV(v); pv != nil {
+	if pv := s.readPV(v); pv != nil && len(s.pvs) == maxScanPVs {
+		s.warn("physical volumes past the limit of %d are left out", maxScanPVs)
+	} else if pv != nil {
 		s.pvs = append(s.pvs, pv)
 		s.scan.Consume(v, "LVM")
 	}
@@ -67,7 +76,7 @@ func (s *scanner) Assemble(lastCall bool) {
 				member.assembled = true
 				s.scan.Consume(member.Volume, fmt.Sprintf("LVM group %q", pv.group.name))
 			}
-			s.assemble(members)
+			s.assemble(members, false)
 		}
 	}
 	if !lastCall || len(s.scan.Found()) > before {
@@ -104,11 +113,11 @@ func indexByID(members []*physicalVolume) map[string]*physicalVolume {
 	return byID
 }
 
-// claims returns the identifiers of the groups whose metadata lists pv.
+// claims returns the identifiers of the groups whose metadata lists pv, up to two.
 func (s *scanner) claims(pv *physicalVolume) []string {
 	var ids []string
 	for _, other := range s.pvs {
-		if g := other.group; g != nil && g.lists(pv.id) && !slices.Contains(ids, g.id) {
+		if g := other.group; g != nil && len(ids) < 2 && g.lists(pv.id) && !slices.Contains(ids, g.id) {
 			ids = append(ids, g.id)
 		}
 	}
@@ -139,7 +148,7 @@ func (s *scanner) members(groupID string) []*physicalVolume {
 }
 
 // assemble adds the volumes of one group.
-func (s *scanner) assemble(members []*physicalVolume) {
+func (s *scanner) assemble(members []*physicalVolume, isCopy bool) {
 	byID := indexByID(members)
 	described := slices.DeleteFunc(slices.Clone(members), func(pv *physicalVolume) bool { return pv.group == nil })
 	if len(described) == 0 {
@@ -155,12 +164,13 @@ func (s *scanner) assemble(members []*physicalVolume) {
 		if pv.group.seqno < g.seqno {
 			s.warn("%s: its metadata of LVM group %q is older (%d) than that of %s (%d), which is used; check that the disks are from one point in time",
 				pv, g.name, pv.group.seqno, newest, g.seqno)
-		} else if !reflect.DeepEqual(pv.group, g) {
+		} else if !pv.group.equal(g) {
 			s.warn("LVM group %q is left out: %s and %s hold different metadata of the same age; mount one machine's disks at a time", g.name, newest, pv)
 			return
 		}
 	}
-	s.addVolumes(g, members)
+	b := builder{scanner: s, group: g, byID: byID, isCopy: isCopy, done: map[*logicalVolume]*built{}}
+	b.addVolumes(members)
 }
 
 // assembleCopies handles a group in which some PV appears twice. Nothing says
@@ -169,12 +179,12 @@ func (s *scanner) assembleCopies(name string, members []*physicalVolume) {
 	var ambiguous []string
 	for _, set := range volume.ByDisk(members, func(pv *physicalVolume) *volume.Volume { return pv.Volume }) {
 		if len(indexByID(set)) == len(set) {
-			s.assemble(set)
+			s.assemble(set, true)
 			continue
 		}
 		for _, pv := range set {
 			if pv.group != nil && len(pv.group.pvs) == 1 {
-				s.assemble([]*physicalVolume{pv})
+				s.assemble([]*physicalVolume{pv}, true)
 			} else {
 				ambiguous = append(ambiguous, pv.String())
 			}
@@ -182,23 +192,5 @@ func (s *scanner) assembleCopies(name string, members []*physicalVolume) {
 	}
 	if ambiguous != nil {
 		s.warn("LVM group %q on %s is left out: a physical volume appears twice, as in a clone or a snapshot; mount one copy at a time", name, strings.Join(ambiguous, ", "))
-	}
-}
-
-func (s *scanner) addVolumes(g *group, members []*physicalVolume) {
-	byID := indexByID(members)
-	for _, lv := range g.lvs {
-		spec := volume.Spec{
-			Name: g.name + "-" + lv.name, UUID: lv.id, Logical: &volume.LogicalName{Group: g.name, Volume: lv.name},
-			ReadOnly: lv.readOnly, What: fmt.Sprintf("LVM: LVM volume %q", g.name+"/"+lv.name),
-		}
-		if err := bind(&spec, g, lv, byID); err != nil {
-			for _, pv := range members {
-				spec.On = append(spec.On, pv.Volume)
-			}
-			s.scan.Fail(spec, err)
-		} else {
-			s.scan.Add(spec)
-		}
 	}
 }

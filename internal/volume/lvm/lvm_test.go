@@ -8,6 +8,9 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/volumetest"
 )
 
 const (
@@ -122,8 +125,8 @@ func TestSeveralDisks(t *testing.T) {
 	expect(t, now[:1], "vg/a[0]", `"vg/b" is left out: its physical volume`)
 	expect(t, [][]byte{now[0], orphans[1]}, "vg/a[0]", "is missing")
 	expect(t, [][]byte{now[0], now[1][:diskBytes/2]}, "vg/a[0]", "disk1 disk is too small")
-	expect(t, [][]byte{now[0], now[1], old[1]}, "vg/a[0] vg/b[1]", `"vg/a" is left out`, `"vg/b" is left out`)
-	expect(t, slices.Concat(now, now), "vg/a[0] vg/a[2] vg/b[1] vg/b[3]", `"vg/a" is left out`, `"vg/b" is left out`)
+	expect(t, [][]byte{now[0], now[1], old[1]}, "vg/a[0] vg/b[1]")
+	expect(t, slices.Concat(now, now), "vg/a[0] vg/a[2] vg/b[1] vg/b[3]")
 
 	// A clone went another way from the same state.
 	for i, loop := range m.loops {
@@ -151,41 +154,30 @@ func TestClonesAndNamesakes(t *testing.T) {
 	}
 }
 
-// The tools create most other types only through device mapper, but they check
-// and write any metadata that they are asked to restore.
-func TestOtherSegmentTypes(t *testing.T) {
+func TestReadOnlyAndOtherTypes(t *testing.T) {
 	m := newMachine(t, 1)
-	m.run(vgcreate+"$0", lvcreate+"plain -l 1 vg", lvcreate+"locked -p r -l 1 vg", lvcreate+"zeros --type zero -l 1 vg",
-		lvcreate+"origin -l 4 vg", lvcreate+"snap -l 4 vg", "lvconvert -y -Zn -s vg/origin vg/snap", "vgcfgbackup -f backup vg")
-	var added strings.Builder
-	count := 0
-	add := func(name, status, segment string) {
-		count++
-		fmt.Fprintf(&added, "%s {\nid = \"%032d\"\nstatus = [\"READ\", \"WRITE\"%s]\nsegment_count = 1\nsegment1 {\nstart_extent = 0\nextent_count = 1\n%s\n}\n}\n", name, count, status, segment)
-	}
-	const visible = `, "VISIBLE"`
-	linear := func(name, status string) {
-		add(name, status, fmt.Sprintf(`type = "striped" stripe_count = 1 stripes = ["pv0", %d]`, 20+count))
-	}
-	for _, name := range []string{"merged", "merging"} {
-		linear(name, visible)
-	}
-	for _, name := range []string{"m_mimage_0", "m_mimage_1", "pool_tdata", "pool_tmeta"} {
-		linear(name, "")
-	}
-	add("snapshot1", visible, `type = "snapshot" chunk_size = 8 origin = "merged" merging_store = "merging"`)
-	add("m", visible, `type = "mirror" mirror_count = 2 region_size = 128 mirrors = ["m_mimage_0", 0, "m_mimage_1", 0]`)
-	add("pool", visible, `type = "thin-pool" metadata = "pool_tmeta" pool = "pool_tdata" transaction_id = 1 chunk_size = 128`)
-	add("thin", visible, `type = "thin" thin_pool = "pool" transaction_id = 0 device_id = 1`)
-	m.write("backup", strings.Replace(string(m.read("backup")), "logical_volumes {\n", "logical_volumes {\n"+added.String(), 1))
-	m.run("vgcfgrestore --force -f backup vg")
-
-	volumes := expect(t, m.disks(), "vg/locked[0] vg/origin[0] vg/plain[0]",
-		`"vg/snap" is left out: its type is "snapshot"`, `"vg/merging" is left out`, `"vg/merged" is left out: a snapshot is being merged`,
-		`"mirror"`, `"thin-pool"`, `"thin"`, `"zero"`)
-	for _, v := range volumes {
-		if v.ReadOnly != (v.Name != "plain") {
-			t.Errorf("%s: ReadOnly is %v", v.Name, v.ReadOnly)
+	m.run(vgcreate+"$0", lvcreate+"plain -l 1 vg", lvcreate+"locked -p r -l 1 vg", lvcreate+"zeros --type zero -l 1 vg", lvcreate+"errors --type error -l 1 vg",
+		lvcreate+"origin -l 4 vg", lvcreate+"snap -l 4 vg", "lvconvert -y -Zn -s vg/origin vg/snap")
+	for _, v := range expect(t, m.disks(), "vg/locked[0] vg/origin[0] vg/plain[0] vg/snap[0] vg/zeros[0]", `"vg/errors" is left out: its type is "error"`) {
+		if readOnly := v.ReadOnly || v.Computed(); readOnly != (v.Name != "plain") {
+			t.Errorf("%s: read-only is %v", v.Name, readOnly)
 		}
 	}
+}
+
+// A disk with two PVs of one group is given twice, as with its snapshot.
+func TestEachCopyGetsItsVolumes(t *testing.T) {
+	const half = builtBytes
+	halves := &volume.Kind{Name: "half", Start: volume.Each(func(s *volume.Scan, v *volume.Volume) {
+		for i := int64(0); v.Kind == nil && i < 2; i++ {
+			s.Add(volume.Spec{Suffix: fmt.Sprint(i), On: []*volume.Volume{v}, Size: half, Map: volume.Slice(v, i*half, half), Partition: &volume.Partition{Number: int(i) + 1}})
+		}
+	})}
+	disk := slices.Concat(builtGroup(builtText)...)
+	result := volumetest.Scan([]*volume.Kind{halves, Kind}, volume.Options{}, disk, disk)
+	if got := fmt.Sprint(result.Layouts[0].Volumes, result.Layouts[1].Volumes, result.Warnings); got != "[disk0 part1 disk0 part2 vg-lv] [disk1 part1 disk1 part2 vg-lv-2] []" {
+		t.Error(got)
+	}
+	// Nothing says which copy of the first disk goes with the second.
+	expect(t, append(builtGroup(builtText), buildPV('a', builtText, nil)), "", "appears twice")
 }

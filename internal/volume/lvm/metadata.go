@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
+	"reflect"
 	"slices"
 	"strings"
 
-	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
 const (
@@ -19,10 +21,20 @@ const (
 
 // group is one version of a volume group's metadata.
 type group struct {
-	name, id string
-	seqno    int64
-	pvs      map[string]extentRange // by identifier, without dashes
-	lvs      []logicalVolume        // those that a user would see
+	name, id    string
+	seqno       int64
+	extentBytes int64
+	pvs         map[string]extentRange // by identifier, without dashes
+	hints       map[string]pvHint
+	lvs         []*logicalVolume
+	byName      map[string]*logicalVolume
+}
+
+// pvHint is what LVM last knew of a physical volume's device.
+type pvHint struct {
+	device     string
+	bytes      int64
+	wasMissing bool
 }
 
 // extentRange is where a physical volume keeps its extents, in bytes.
@@ -30,9 +42,17 @@ type extentRange struct{ offset, size int64 }
 
 type logicalVolume struct {
 	name, id string
+	// visible says that a user would see it, and that it holds data.
+	visible  bool
 	readOnly bool
+	rebuild  bool // it is an image of a RAID volume that is to be written anew
 	segments []segment
 	fault    error // why it cannot be mapped, whatever devices there are
+
+	pool *section // its segment, if it is a thin pool
+	// snapshot is the segment of the classic snapshot that shows under this name.
+	snapshot *section
+	merging  string // the snapshot that is to replace its content
 }
 
 // segment is a range of a volume, in bytes.
@@ -40,13 +60,42 @@ type segment struct {
 	offset, size int64
 	chunkBytes   int64 // unused with one stripe
 	stripes      []stripe
+	// text describes a segment that is built on other volumes, and so has no stripes on PVs.
+	text *section
 }
 
 // stripe is where an equal share of a segment starts.
 type stripe struct {
 	pvID   string
 	offset int64
-	device *volume.Volume // set in a mapping only
+	source rangemap.Source // set in a mapping only
+}
+
+// identity differs between two volumes unless they are the same one, on the same extents.
+func (lv *logicalVolume) identity() string {
+	var text strings.Builder
+	text.WriteString(lv.id)
+	for _, s := range lv.segments {
+		if s.text == nil {
+			fmt.Fprint(&text, s)
+		}
+	}
+	return text.String()
+}
+
+// onOnePV reports whether the volume lies directly on a single PV.
+func (lv *logicalVolume) onOnePV() bool {
+	for _, s := range lv.segments {
+		if s.text != nil || slices.ContainsFunc(s.stripes, func(other stripe) bool { return other.pvID != lv.segments[0].stripes[0].pvID }) {
+			return false
+		}
+	}
+	return lv.snapshot == nil
+}
+
+// equal reports whether two versions describe the same volumes on the same extents.
+func (g *group) equal(other *group) bool {
+	return g == other || g.name == other.name && maps.Equal(g.pvs, other.pvs) && reflect.DeepEqual(g.lvs, other.lvs)
 }
 
 func (g *group) lists(pvID string) bool {
@@ -68,8 +117,7 @@ func validName(name string) bool { return name != "" && len(name) <= maxNameByte
 // groupParser holds what the text's volumes are relative to.
 type groupParser struct {
 	group
-	extentBytes int64
-	pvIDs       map[string]string // by name in the text, such as "pv0"
+	pvIDs map[string]string // by name in the text, such as "pv0"
 }
 
 func parseGroup(text string) (*group, error) {
@@ -82,9 +130,11 @@ func parseGroup(text string) (*group, error) {
 	}
 	vg := top.sections[0]
 	p := groupParser{
-		group:       group{name: vg.name, id: vg.text("id"), seqno: vg.number("seqno"), pvs: map[string]extentRange{}},
-		extentBytes: scale(vg.number("extent_size"), sectorBytes),
-		pvIDs:       map[string]string{},
+		group: group{
+			name: vg.name, id: vg.text("id"), seqno: vg.number("seqno"), extentBytes: scale(vg.number("extent_size"), sectorBytes),
+			pvs: map[string]extentRange{}, hints: map[string]pvHint{}, byName: map[string]*logicalVolume{},
+		},
+		pvIDs: map[string]string{},
 	}
 	if !validName(p.name) || !validName(p.id) || p.seqno < 0 || p.extentBytes <= 0 {
 		return nil, errors.New("its group has no valid name, id, seqno or extent_size")
@@ -96,6 +146,7 @@ func parseGroup(text string) (*group, error) {
 			return nil, fmt.Errorf("its physical volume %.32q is malformed", pv.name)
 		}
 		p.pvs[id], p.pvIDs[pv.name] = extents, id
+		p.hints[id] = pvHint{pv.text("device"), scale(pv.number("dev_size"), sectorBytes), pv.hasFlag("MISSING")}
 	}
 	if err := p.parseVolumes(vg.children("logical_volumes")); err != nil {
 		return nil, err
@@ -107,44 +158,46 @@ func (p *groupParser) parseVolumes(lvs []*section) error {
 	if len(lvs) > maxVolumes {
 		return fmt.Errorf("it is over the limit of %d volumes", maxVolumes)
 	}
-	// A snapshot's store and origin both look like plain volumes. A third,
-	// internal one ties them together.
-	faults, origins, internal := map[string]error{}, map[string]bool{}, map[*section]bool{}
-	for _, lv := range lvs {
-		for _, s := range lv.sections {
-			if segmentType, _, _ := strings.Cut(s.text("type"), "+"); segmentType != "snapshot" {
-				continue
-			}
-			internal[lv], origins[s.text("origin")] = true, true
-			faults[cmp.Or(s.text("merging_store"), s.text("cow_store"))] = unsupported("snapshot")
-			if s.text("merging_store") != "" {
-				faults[s.text("origin")] = errors.New("a snapshot is being merged into it; let LVM finish the merge")
-			}
+	for _, text := range lvs {
+		lv := &logicalVolume{name: text.name, id: text.text("id"), visible: text.hasFlag("VISIBLE"), rebuild: text.hasFlag("REBUILD")}
+		// A shared group hides WRITE from old tools under another name.
+		lv.readOnly = !text.hasFlag("WRITE") && !text.hasFlag("WRITE_LOCKED")
+		lv.segments, lv.fault = p.parseSegments(text)
+		p.lvs, p.byName[lv.name] = append(p.lvs, lv), lv
+	}
+	for i, text := range lvs {
+		for _, s := range text.sections {
+			p.relate(p.lvs[i], s)
 		}
 	}
-	for _, lv := range lvs {
-		status := lv.list("status")
-		// Users know a snapshot by its store's name, even where that is hidden.
-		if internal[lv] || !slices.Contains(status, "VISIBLE") && faults[lv.name] == nil {
-			continue
-		}
-		volume := logicalVolume{name: lv.name, id: lv.text("id"), fault: faults[lv.name]}
-		if !validName(volume.name) || !validName(volume.id) {
+	for _, lv := range p.lvs {
+		if lv.visible && (!validName(lv.name) || !validName(lv.id)) {
 			return fmt.Errorf("its volume %.32q has no valid name or id", lv.name)
 		}
-		// A shared group hides WRITE from old tools under another name.
-		writable := slices.Contains(status, "WRITE") || slices.Contains(status, "WRITE_LOCKED") || slices.Contains(lv.list("flags"), "WRITE_LOCKED")
-		volume.readOnly = !writable || origins[lv.name]
-		if volume.fault == nil {
-			volume.segments, volume.fault = p.parseSegments(lv)
-		}
-		p.lvs = append(p.lvs, volume)
 	}
 	return nil
 }
 
-func unsupported(segmentType string) error {
-	return fmt.Errorf("its type is %.32q, and only linear and striped volumes are read; activate it with LVM on a loop device", segmentType)
+// relate records what a segment of lv says about other volumes.
+func (p *groupParser) relate(lv *logicalVolume, s *section) {
+	named := func(name string) *logicalVolume { return cmp.Or(p.byName[name], &logicalVolume{}) }
+	switch s.segmentType() {
+	case "thin-pool":
+		lv.pool, lv.visible = s, false
+	case "thin":
+		// A write made without LVM would silently change what is built on it.
+		named(s.text("external_origin")).readOnly = true
+		named(s.text("merge")).merging = lv.name
+	case "snapshot":
+		// The store and the origin both look like plain volumes, and this internal
+		// one ties them together. Users know the snapshot by the store's name.
+		origin, store := named(s.text("origin")), named(storeName(s))
+		lv.visible, origin.readOnly, store.visible, store.snapshot = false, true, true, s
+		if s.text("merging_store") != "" {
+			// A merge that has begun leaves the origin alone neither old nor new.
+			store.visible, origin.snapshot, origin.merging = false, s, store.name
+		}
+	}
 }
 
 func malformed(what string) error {
@@ -176,13 +229,18 @@ func (p *groupParser) parseSegments(lv *section) ([]segment, error) {
 }
 
 func (p *groupParser) parseSegment(s *section) (segment, error) {
-	if segmentType := s.text("type"); segmentType != "striped" {
-		return segment{}, unsupported(segmentType)
-	}
 	extents, count, pairs := s.number("extent_count"), s.number("stripe_count"), s.list("stripes")
 	parsed := segment{offset: scale(s.number("start_extent"), p.extentBytes), size: scale(extents, p.extentBytes)}
 	if parsed.offset < 0 || parsed.size <= 0 {
 		return segment{}, malformed("a segment with no valid start or size")
+	}
+	if s.text("type") != "striped" {
+		parsed.size -= spareBytes(s, p.extentBytes)
+		if parsed.size <= 0 {
+			return segment{}, malformed("a wrong reshape_count")
+		}
+		parsed.text = s
+		return parsed, nil
 	}
 	if count < 1 || count > math.MaxInt32 || int64(len(pairs)) != 2*count || extents%count != 0 {
 		return segment{}, malformed("a wrong stripe_count")

@@ -51,6 +51,17 @@ func natural(text string) int64 {
 	return int64(n)
 }
 
+// hasFlag looks in both lists, as LVM moves flags to where old tools ignore them.
+func (s *section) hasFlag(flag string) bool {
+	return slices.Contains(s.list("status"), flag) || slices.Contains(s.list("flags"), flag)
+}
+
+// segmentType returns a segment's type without the flags that may follow it.
+func (s *section) segmentType() string {
+	name, _, _ := strings.Cut(s.text("type"), "+")
+	return name
+}
+
 // children returns the sections inside the one of this name.
 func (s *section) children(name string) []*section {
 	if i := slices.IndexFunc(s.sections, func(c *section) bool { return c.name == name }); i >= 0 {
@@ -132,7 +143,7 @@ func (p *parser) parseValues() (values []string, ok bool) {
 }
 
 // next returns one token. Escapes stay as they are: only descriptions and
-// device paths have any, and those are not used.
+// device paths have any, and those are only shown.
 func (p *parser) next() (kind byte, value string) {
 	if p.tokens++; p.tokens > maxTokens {
 		return badToken, ""

@@ -7,6 +7,7 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/volume"
 	"github.com/diskfuse/diskfuse/internal/volume/lvm"
+	"github.com/diskfuse/diskfuse/internal/volume/md"
 	"github.com/diskfuse/diskfuse/internal/volume/partition"
 )
 
@@ -15,6 +16,7 @@ import (
 // a mirror's does, comes before the kinds that it may hold.
 var Kinds = []*volume.Kind{
 	partition.Kind,
+	md.Kind,
 	lvm.Kind,
 }
 

@@ -10,43 +10,54 @@ import (
 	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
-// mapping is a linear or striped volume, bound to devices.
+// mapping is a volume's segments, bound to what they lie on.
 type mapping struct {
 	size     int64
 	segments []segment
 }
 
-// bind sets the map of spec, and the devices that it lies on.
-func bind(spec *volume.Spec, g *group, lv logicalVolume, byID map[string]*physicalVolume) error {
-	if lv.fault != nil {
-		return lv.fault
+// mapSegments sets v's map. That is direct if all its segments are on PVs.
+func (b *builder) mapSegments(v *built) error {
+	if v.lv.fault != nil {
+		return v.lv.fault
 	}
-	v := &mapping{}
-	for _, s := range lv.segments {
+	m, direct := &mapping{}, true
+	for _, s := range v.lv.segments {
 		s.stripes = slices.Clone(s.stripes)
-		for i := range s.stripes {
-			id := s.stripes[i].pvID
-			pv := byID[id]
-			if pv == nil {
-				return fmt.Errorf("its physical volume %q is missing; give all the disks of the group", dashed(id))
+		if s.text != nil {
+			mapper, err := b.mapperOf(v, s)
+			if err != nil {
+				return err
 			}
-			// Even the extents that fit are in doubt: the first member of a
-			// striped RAID array looks just like this.
-			if need := g.pvs[id].offset + g.pvs[id].size; pv.Size() < need {
-				return fmt.Errorf("%s is too small, with %d of its physical volume's %d bytes; check that the image and its partition are whole", pv, pv.Size(), need)
-			}
-			s.stripes[i].device = pv.Volume
-			spec.On = append(spec.On, pv.Volume)
+			s.stripes, direct = []stripe{{source: rangemap.NewView(mapper, s.size)}}, false
+		} else if err := b.bind(v, s.stripes); err != nil {
+			return err
 		}
-		v.appendSegment(s)
+		m.appendSegment(s)
 	}
-	spec.Map, spec.Size, spec.Identity = v, v.size, fmt.Sprint(lv.segments)
+	if v.set(m, m.size); !direct {
+		v.set(rangemap.MapFunc(m.Map), m.size)
+	}
 	return nil
 }
 
-// dashed writes a 32-byte identifier as the LVM tools do.
-func dashed(id string) string {
-	return fmt.Sprintf("%s-%s-%s-%s-%s-%s-%s", id[:6], id[6:10], id[10:14], id[14:18], id[18:22], id[22:26], id[26:])
+// bind sets the devices of stripes.
+func (b *builder) bind(v *built, stripes []stripe) error {
+	for i := range stripes {
+		id := stripes[i].pvID
+		pv, extents := b.byID[id], b.group.pvs[id]
+		if pv == nil {
+			return missingError{id, b.group.hints[id], b.isCopy}
+		}
+		// Even the extents that fit are in doubt: the first member of a
+		// striped RAID array looks just like this.
+		if need := extents.offset + extents.size; pv.Size() < need {
+			return fmt.Errorf("%s is too small, with %d of its physical volume's %d bytes; check that the image and its partition are whole", pv, pv.Size(), need)
+		}
+		stripes[i].source, v.wasMissing = pv.Volume, v.wasMissing || b.group.hints[id].wasMissing
+		v.lieOn(pv.Volume)
+	}
+	return nil
 }
 
 // appendSegment joins linear segments that are neighbours on their device.
@@ -54,7 +65,7 @@ func (v *mapping) appendSegment(s segment) {
 	v.size += s.size
 	if n := len(v.segments); n > 0 && len(s.stripes) == 1 {
 		last, next := &v.segments[n-1], s.stripes[0]
-		if len(last.stripes) == 1 && last.stripes[0].device == next.device && last.stripes[0].offset+last.size == next.offset {
+		if len(last.stripes) == 1 && last.stripes[0].source == next.source && last.stripes[0].offset+last.size == next.offset {
 			last.size += s.size
 			return
 		}
@@ -68,11 +79,11 @@ func (v *mapping) Map(off, _ int64) (rangemap.Run, error) {
 	off -= s.offset
 	count := int64(len(s.stripes))
 	if count == 1 {
-		return rangemap.At(s.stripes[0].device, s.stripes[0].offset+off, s.size-off), nil
+		return rangemap.At(s.stripes[0].source, s.stripes[0].offset+off, s.size-off), nil
 	}
 	chunk, within := off/s.chunkBytes, off%s.chunkBytes
 	stripe := &s.stripes[chunk%count]
-	return rangemap.At(stripe.device, stripe.offset+chunk/count*s.chunkBytes+within, s.chunkBytes-within), nil
+	return rangemap.At(stripe.source, stripe.offset+chunk/count*s.chunkBytes+within, s.chunkBytes-within), nil
 }
 
 // Covering yields ranges of the volume, as offset and length, that together
@@ -89,7 +100,7 @@ func (v *mapping) Covering(device *volume.Volume, deviceOff, length int64) iter.
 			stripeBytes := s.size / int64(len(s.stripes))
 			for number, stripe := range s.stripes {
 				start, end := max(deviceOff, stripe.offset), min(deviceEnd, stripe.offset+stripeBytes)
-				if stripe.device != device || start >= end {
+				if stripe.source != rangemap.Source(device) || start >= end {
 					continue
 				}
 				first, last := s.volumeOffset(number, start-stripe.offset), s.volumeOffset(number, end-1-stripe.offset)
