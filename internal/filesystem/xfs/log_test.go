@@ -154,6 +154,30 @@ func TestReplayDoesNotHideADamagedInode(t *testing.T) {
 	wantError(t, err, "fails its checksum")
 }
 
+// zeroingItem returns a buffer item that clears the second chunk of a buffer.
+func zeroingItem(off int64, size int, flags uint16) logItem {
+	format := make([]byte, bufferBitmapAt+4)
+	le.PutUint16(format[itemTypeAt:], itemBuffer)
+	le.PutUint16(format[bufferFlagsAt:], flags)
+	le.PutUint16(format[bufferSectorsAt:], uint16(size/sectorBytes))
+	le.PutUint64(format[bufferFirstSectorAt:], uint64(off/sectorBytes))
+	format[bufferBitmapWordsAt], format[bufferBitmapAt] = 1, 2
+	return logItem{format, [][]byte{make([]byte, bufferChunkBytes)}}
+}
+
+func TestBuffersOfInodesChangeNoInode(t *testing.T) {
+	fsys := openBytes(t, unpack(t, "v4.img"))
+	off, err := fsys.locateInode(fsys.rootInode)
+	must(t, err)
+	for flags, want := range map[uint16]int{bufferOfInodes: 0, 0: 1} {
+		r := newReplay(fsys, activeLog{})
+		must(t, r.commit(1, []logItem{zeroingItem(off, sectorBytes, flags)}))
+		if got := len(r.metadata.sectors); got != want {
+			t.Errorf("an item with the flags %#x changes %d sectors, not %d", flags, got, want)
+		}
+	}
+}
+
 func TestReplayDoesNotHideATornBlock(t *testing.T) {
 	image := unpack(t, "v5.img")
 	sound := openBytes(t, image)
@@ -164,14 +188,9 @@ func TestReplayDoesNotHideATornBlock(t *testing.T) {
 	// Only the first sector of a write landed, and the log has a change from after that write.
 	const written = 5 << 32
 	be.PutUint64(image[off+int64(directoryHeader.lsnAt):], written)
-	format := make([]byte, bufferBitmapAt+4)
-	le.PutUint16(format[itemTypeAt:], itemBuffer)
-	le.PutUint16(format[bufferSectorsAt:], uint16(sound.directoryBlockBytes/sectorBytes))
-	le.PutUint64(format[bufferFirstSectorAt:], uint64(off/sectorBytes))
-	format[bufferBitmapWordsAt], format[bufferBitmapAt] = 1, 2
 	r := newReplay(sound, activeLog{})
 	for _, at := range []lsn{written, written + 1} {
-		must(t, r.commit(at, []logItem{{format, [][]byte{make([]byte, bufferChunkBytes)}}}))
+		must(t, r.commit(at, []logItem{zeroingItem(off, sound.directoryBlockBytes, 0)}))
 	}
 	if len(r.metadata.sectors) != 0 {
 		t.Error("the block was changed, so its checksum will not be tried")
