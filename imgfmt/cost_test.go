@@ -41,6 +41,9 @@ func TestTheDisksOfAnArchiveShareItsIndex(t *testing.T) {
 }
 
 func TestBadGrainsAreKeptAsRanges(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it builds many grains or files")
+	}
 	const grains = 1 << 15
 	data := make([]byte, grains*512)
 	data[0] = 1
@@ -64,6 +67,9 @@ func TestBadGrainsAreKeptAsRanges(t *testing.T) {
 }
 
 func TestTheLongestChain(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it builds many grains or files")
+	}
 	const limit = 1024
 	b := newWriteBuilder(t, 4096)
 	var below []byte

@@ -194,6 +194,9 @@ func TestSalvageFindsGrainsInsideAnOverstatedOverhead(t *testing.T) {
 }
 
 func TestGrainsPastTheCapacityAreNoLeak(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it builds many grains or files")
+	}
 	data := bytes.Repeat([]byte("data"), 3<<18)
 	for name, f := range map[string]*testimg.File{
 		"SPARSE": testimg.Hosted{Data: data, GrainSectors: 8, TableEntries: 128}.Build(), "VMFSSPARSE": testimg.COWD{Data: data}.Build(),
