@@ -19,3 +19,11 @@ func TestReleasedOverlaysOnQCOW2AndVDIStillOpen(t *testing.T) {
 		wantReleasedContent(t, openToWrite(t, filepath.Join(dir, overlay), Options{}), releasedContent(releasedBytes))
 	}
 }
+
+// An E01's fingerprint has its set identifier, if it has one.
+func TestReleasedOverlaysOnEvidenceStillOpen(t *testing.T) {
+	dir := unpackReleased(t, "testdata/released/overlays/e01-split.zip")
+	for _, overlay := range []string{"over-e01.vmdk", "over-identified.vmdk", "over-split.vmdk"} {
+		wantReleasedContent(t, openToWrite(t, filepath.Join(dir, overlay), Options{}), releasedContent(releasedBytes))
+	}
+}

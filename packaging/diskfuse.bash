@@ -4,7 +4,7 @@ _diskfuse() {
 	if ((COMP_CWORD == 1)); then
 		words="$(diskfuse --help | sed -n '/^COMMANDS:/,/^$/s/^   \([a-z]*\).*/\1/p') --help --version"
 	elif [[ $previous == --format ]]; then
-		words="vmdk vhd vhdx qcow2 vdi ova raw"
+		words="vmdk vhd vhdx qcow2 vdi e01 ova split raw"
 	elif [[ $previous == --type ]]; then
 		words=$(diskfuse create --help | sed -n 's/.*TYPE: //p' | tr -d ,)
 	elif [[ $current == -* ]]; then

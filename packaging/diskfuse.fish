@@ -9,5 +9,5 @@ end
 
 complete -c diskfuse -n __fish_use_subcommand -f -a '(__diskfuse_commands)'
 complete -c diskfuse -n 'not __fish_use_subcommand; and string match -q -- "-*" (commandline -ct)' -a '(__diskfuse_flags)'
-complete -c diskfuse -n 'not __fish_seen_subcommand_from create unmount; and not __fish_use_subcommand' -l format -x -a 'vmdk vhd vhdx qcow2 vdi ova raw'
+complete -c diskfuse -n 'not __fish_seen_subcommand_from create unmount; and not __fish_use_subcommand' -l format -x -a 'vmdk vhd vhdx qcow2 vdi e01 ova split raw'
 complete -c diskfuse -n '__fish_seen_subcommand_from create' -l type -x -a '(diskfuse create --help | sed -n "s/.*TYPE: //p" | string split ", ")'

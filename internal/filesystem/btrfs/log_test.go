@@ -71,7 +71,7 @@ func TestReplay(t *testing.T) {
 		{"moved", "mkdir a b", "echo 1 > a/file; sync a/file; mv a/file b/file; sync b"},
 		{"removed tree", "mkdir -p a/b; echo 1 > a/b/file; ln a/b/file kept", "rm -r a; sync ."},
 		{"attributes", "touch f; setfattr -n user.a -v 1 f; setfattr -n user.b -v 2 f", "setfattr -x user.a f; setfattr -n user.c -v 3 f; chown 5:6 f; sync f"},
-		{"extended references", "touch f; for i in $(seq 30); do ln f $(printf %0200d $i); done", "rm *01 *29; sync ."},
+		{"extended references", "touch f; for i in $(seq 30); do ln f $(printf %0200d $i); done", "rm *01 *29; touch g; for i in $(seq 40 70); do ln g $(printf %0200d $i); done; sync ."},
 		{"subvolumes", "btrfs subvolume create a; btrfs subvolume snapshot a b", "seq 9999 > a/f; seq 999 > b/f; sync a/f b/f; cp --reflink a/f g; sync g"},
 	} {
 		t.Run(c.name, func(t *testing.T) { compareWithReplay(t, cutPowerWithLog(t, blank, "", c.committed, c.logged)) })
