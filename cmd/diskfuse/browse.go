@@ -48,17 +48,22 @@ func runBrowse(c *cli.Context) error {
 		return misuse(c, "--kernel cannot go with --userspace or --root")
 	case c.Bool("kernel") && os.Geteuid() != 0:
 		return errors.New("only root may use the kernel's drivers; leave out --kernel")
-	case !c.Bool("foreground") && !daemon.IsChild():
-		return daemon.Start()
+	}
+	keys, err := openKeys(c)
+	if err != nil {
+		return err
+	}
+	if !c.Bool("foreground") && !daemon.IsChild() {
+		return daemon.Start(keys.serve)
 	}
 	images, dir := c.Args().Slice()[:c.NArg()-1], c.Args().Get(c.NArg()-1)
 	b := &browser{Context: c, dir: dir}
-	s := &service{dir: dir, foreground: c.Bool("foreground"), mount: b.mount, announce: b.announce}
+	s := &service{dir: dir, foreground: c.Bool("foreground"), keys: keys, mount: b.mount, announce: b.announce}
 	s.open = func() error {
 		if err := s.openImages(images, opts); err != nil {
 			return err
 		}
-		b.machine = guesttree.Open(s.disks, guestOptions(c, opts))
+		b.machine = guesttree.Open(s.disks, guestOptions(c, opts, keys))
 		return b.plan()
 	}
 	return s.run()

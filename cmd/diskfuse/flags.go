@@ -93,11 +93,12 @@ func withGuestFlags(own ...cli.Flag) []cli.Flag {
 	return withOpenFlags(append(own,
 		boolFlag("no-replay", "show each file system as it lies, without its journal"),
 		boolFlag("shadows", "also show Volume Shadow Copies, as part2-shadow1 and on"),
+		keyFileFlag(),
 	)...)
 }
 
-func guestOptions(c *cli.Context, opts imgfmt.Options) guesttree.Options {
-	scan := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Shadows: c.Bool("shadows")}
+func guestOptions(c *cli.Context, opts imgfmt.Options, keys volume.Keys) guesttree.Options {
+	scan := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(keys), Shadows: c.Bool("shadows")}
 	return guesttree.Options{Options: scan, NoReplay: c.Bool("no-replay"), Warn: messages.warn}
 }
 
@@ -106,6 +107,10 @@ func guestOptions(c *cli.Context, opts imgfmt.Options) guesttree.Options {
 func withGuest(use func(*cli.Context, *guesttree.Machine) error) cli.ActionFunc {
 	return func(c *cli.Context) error {
 		opts, err := openOptions(c)
+		if err != nil {
+			return err
+		}
+		keys, err := openKeys(c)
 		if err != nil {
 			return err
 		}
@@ -118,6 +123,6 @@ func withGuest(use func(*cli.Context, *guesttree.Machine) error) cli.ActionFunc 
 				_ = d.Close() // it is read-only
 			}
 		}()
-		return use(c, guesttree.Open(disks, guestOptions(c, opts)))
+		return use(c, guesttree.Open(disks, guestOptions(c, opts, keys)))
 	}
 }

@@ -23,9 +23,13 @@ import (
 func infoCommand() *cli.Command {
 	return &cli.Command{
 		Name: "info", ArgsUsage: "IMAGE", Usage: "show the format, size, chain, files, identifiers and partitions",
-		Flags: withOpenFlags(jsonFlag()),
+		Flags: withOpenFlags(jsonFlag(), keyFileFlag()),
 		Action: withDisk(func(c *cli.Context, d *imgfmt.Disk) error {
-			layout := scan.Disks(volume.Options{Shadows: true}, d).Layouts[0]
+			keys, err := openKeys(c)
+			if err != nil {
+				return err
+			}
+			layout := scan.Disks(volume.Options{Keyring: volume.NewKeyring(keys), Shadows: true}, d).Layouts[0]
 			for _, warning := range layout.Warnings {
 				messages.warn(errors.New(warning))
 			}
@@ -33,7 +37,7 @@ func infoCommand() *cli.Command {
 			if c.Bool("json") {
 				return printJSON(info)
 			}
-			_, err := fmt.Print(info.Text())
+			_, err = fmt.Print(info.Text())
 			return err
 		}),
 	}

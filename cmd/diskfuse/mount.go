@@ -24,13 +24,14 @@ func mountCommand() *cli.Command {
 	return &cli.Command{
 		Name: "mount", ArgsUsage: "IMAGE... DIR", Usage: "serve each image as a raw file",
 		Description: "Each disk is DIR/NAME.raw. Beside it, DIR/NAME/ holds info.json, its partitions (part1.raw),\n" +
-			"logical volumes (lvm/) and earlier states (snapshots/). The raw files' paths are printed once\n" +
-			"they can be read. DIR is created if it is missing. The default is read-only.\n" +
+			"logical volumes (lvm/), decrypted ones (unlocked/) and earlier states (snapshots/). The raw files'\n" +
+			"paths are printed once they can be read. DIR is created if it is missing. The default is read-only.\n" +
 			"The files cannot be truncated, so write to them with dd conv=notrunc, not with cp or >.",
 		Flags: withOpenFlags(append([]cli.Flag{
 			boolFlag("rw", "write to the image's top layer"),
 			&cli.StringFlag{Name: "overlay", Usage: "write to `FILE`, a child image that is created or reopened, and leave the image as it is"},
 			boolFlag("force", "write although that may harm a snapshot, a running VM or its backups"),
+			keyFileFlag(),
 			&cli.StringSliceFlag{Name: kernelFlag, Hidden: true},
 		}, daemonFlags()...)...),
 		Action: runMount,
@@ -54,12 +55,16 @@ func runMount(c *cli.Context) error {
 	case opts.Force && !writes:
 		return misuse(c, "--force goes with --rw or --overlay")
 	}
-	if !c.Bool("foreground") && !daemon.IsChild() {
-		return daemon.Start()
+	keys, err := openKeys(c)
+	if err != nil {
+		return err
 	}
-	s := &service{dir: dir, foreground: c.Bool("foreground")}
+	if !c.Bool("foreground") && !daemon.IsChild() {
+		return daemon.Start(keys.serve)
+	}
+	s := &service{dir: dir, foreground: c.Bool("foreground"), keys: keys}
 	s.mount = func(warn func(error)) (*fusefs.Server, error) {
-		return fusefs.Mount(dir, s.disks, fusefs.Options{AllowOther: c.Bool("allow-other"), Warn: warn, Cache: opts.Cache, MountFlags: c.StringSlice(kernelFlag)})
+		return fusefs.Mount(dir, s.disks, fusefs.Options{AllowOther: c.Bool("allow-other"), Warn: warn, Cache: opts.Cache, Keys: keys, MountFlags: c.StringSlice(kernelFlag)})
 	}
 	s.open = func() error { return s.openImages(images, opts) }
 	s.announce = func(paths []string) error {

@@ -25,6 +25,7 @@ var errInterrupted = errors.New("interrupted")
 type service struct {
 	dir        string
 	foreground bool
+	keys       *keySource
 	// open fills disks, mount serves them, and announce tells the caller of that.
 	open     func() error
 	mount    func(warn func(error)) (*fusefs.Server, error)
@@ -92,7 +93,7 @@ func (s *service) run() (err error) {
 func (s *service) writable() bool { return slices.ContainsFunc(s.disks, (*imgfmt.Disk).Writable) }
 
 func (s *service) ready(server *fusefs.Server, signals chan os.Signal) error {
-	if len(signals) > 0 {
+	if s.keys.stopAsking() || len(signals) > 0 {
 		return errInterrupted
 	}
 	if err := s.announce(server.Paths()); err != nil || !daemon.IsChild() {

@@ -79,10 +79,17 @@ func askToStop(pid int, folder *os.File) {
 	defer func() { _ = process.Release() }()
 	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
 	claimed, err := folder.Stat()
-	if err == nil && slices.ContainsFunc(descriptors, func(path string) bool {
+	// A daemon that holds keys hides its descriptors even from its own user.
+	if len(descriptors) == 0 && hasOurName(pid) || err == nil && slices.ContainsFunc(descriptors, func(path string) bool {
 		open, err := os.Stat(path)
 		return err == nil && os.SameFile(open, claimed)
 	}) {
 		_ = process.Signal(syscall.SIGTERM)
 	}
+}
+
+func hasOurName(pid int) bool {
+	ours, _ := os.ReadFile("/proc/self/comm")
+	theirs, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", pid))
+	return err == nil && string(theirs) == string(ours)
 }

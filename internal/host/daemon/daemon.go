@@ -21,17 +21,24 @@ import (
 const (
 	childVariable = "_DISKFUSE_CHILD"
 	readyFD       = 3
+	parentFD      = 4
 )
 
-// ready is the child's end of the pipe to its parent, or nil in any other process.
-var ready = func() *os.File {
+// ready and parent are the child's ends of a pipe and a socket to its parent, or
+// nil in any other process.
+var ready, parent = func() (*os.File, *os.File) {
 	if os.Getenv(childVariable) == "" {
-		return nil
+		return nil, nil
 	}
 	_ = os.Unsetenv(childVariable)
 	syscall.CloseOnExec(readyFD)
-	return os.NewFile(readyFD, "ready")
+	syscall.CloseOnExec(parentFD)
+	return os.NewFile(readyFD, "ready"), os.NewFile(parentFD, "parent")
 }()
+
+// Parent returns the child's connection to the function that was given to Start.
+// It lasts until the child is Ready.
+func Parent() io.ReadWriter { return parent }
 
 // IsChild reports whether Start started this process.
 func IsChild() bool { return ready != nil }
@@ -44,7 +51,8 @@ type child struct{ cmd *exec.Cmd }
 
 // Start runs this program with the same arguments in a session of its own, and
 // waits until it is Ready. It passes on an interrupt that comes meanwhile.
-func Start() error {
+// serve gives the child what only the caller has, until it returns or reads EOF.
+func Start(serve func(child io.ReadWriter)) error {
 	program, err := os.Executable()
 	if err != nil {
 		return err
@@ -55,18 +63,26 @@ func Start() error {
 		return err
 	}
 	defer func() { _ = readEnd.Close() }()
+	sockets, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return errors.Join(err, writeEnd.Close())
+	}
+	ours, theirs := os.NewFile(uintptr(sockets[0]), "child"), os.NewFile(uintptr(sockets[1]), "parent")
+	defer func() { _ = ours.Close() }()
 	cmd := &exec.Cmd{
 		Path: program, Args: os.Args, Env: append(os.Environ(), childVariable+"=1"),
-		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{writeEnd},
+		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{writeEnd, theirs},
 		SysProcAttr: &syscall.SysProcAttr{Setsid: true},
 	}
 	err = cmd.Start()
-	_ = writeEnd.Close()
+	_, _ = writeEnd.Close(), theirs.Close()
 	if err != nil {
 		return fmt.Errorf("cannot start the daemon: %w", err)
 	}
 	child := &child{cmd}
 	defer child.forward(Signals())()
+	serve(ours)
+	_ = ours.Close()
 	if said, _ := io.ReadAll(readEnd); len(said) > 0 {
 		return nil
 	}
@@ -131,6 +147,7 @@ func Ready(detach bool) error {
 			return err
 		}
 	}
+	_ = parent.Close()
 	defer func() { _ = ready.Close() }()
 	if _, err := ready.Write([]byte{1}); err != nil {
 		return err
