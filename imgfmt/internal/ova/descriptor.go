@@ -1,7 +1,6 @@
 package ova
 
 import (
-	"bytes"
 	"encoding/xml"
 	"errors"
 	"fmt"
@@ -11,10 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/text/encoding/htmlindex"
-	"golang.org/x/text/encoding/ianaindex"
-	"golang.org/x/text/encoding/unicode"
-
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -115,15 +111,7 @@ func (a *Archive) locate(from, href string) string {
 
 // parseEnvelope goes by local names, since each version of OVF has its own namespace.
 func parseEnvelope(text []byte) (*envelope, error) {
-	text, wasUnicode := toUTF8(text)
-	decoder := xml.NewDecoder(bytes.NewReader(text))
-	decoder.CharsetReader = func(label string, r io.Reader) (io.Reader, error) {
-		// Text in which "UTF-16" could be read byte by byte is not UTF-16.
-		if wasUnicode || strings.HasPrefix(strings.ToLower(label), "utf-16") {
-			return r, nil
-		}
-		return decodeCharset(label, r)
-	}
+	decoder := charset.NewXMLDecoder(text)
 	e := &envelope{files: make(map[string]reference)}
 	var open []string
 	for {
@@ -204,35 +192,4 @@ func byteCount(text string) int64 {
 		return 0
 	}
 	return max(n, 0)
-}
-
-// toUTF8 converts text that a byte-order mark or its first character shows to be Unicode.
-func toUTF8(text []byte) (converted []byte, wasUnicode bool) {
-	if rest, ok := bytes.CutPrefix(text, []byte("\xef\xbb\xbf")); ok {
-		return rest, true
-	}
-	order := unicode.LittleEndian
-	switch string(text[:min(len(text), 2)]) {
-	case "\xff\xfe", "\xfe\xff", "<\x00":
-	case "\x00<":
-		order = unicode.BigEndian
-	default:
-		return text, false
-	}
-	converted, err := unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(text)
-	if err != nil {
-		return text, false
-	}
-	return converted, true
-}
-
-func decodeCharset(label string, r io.Reader) (io.Reader, error) {
-	charset, err := htmlindex.Get(label)
-	if err != nil {
-		charset, err = ianaindex.IANA.Encoding(label)
-	}
-	if err != nil || charset == nil {
-		return nil, errors.New("unknown encoding")
-	}
-	return charset.NewDecoder().Reader(r), nil
 }

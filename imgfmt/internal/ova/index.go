@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -173,4 +174,4 @@ func (x *index) resolve(name string) string {
 }
 
 // spelling is the same for names that differ in letter case, or in their encoding.
-func spelling(name string) string { return strings.ToLower(asUTF8(name)) }
+func spelling(name string) string { return strings.ToLower(charset.AsUTF8(name)) }

@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
@@ -58,7 +59,7 @@ func (a *Archive) readManifest(descriptors []string) error {
 		a.damaged(err)
 		return nil
 	}
-	text, _ = toUTF8(text)
+	text, _ = charset.ToUTF8(text)
 	places := make(map[string]int) // in a.digests
 	number, complained := 0, false
 	for line := range strings.Lines(string(text)) {

@@ -6,9 +6,8 @@ import (
 	"io"
 	"regexp"
 	"strings"
-	"unicode/utf8"
 
-	"golang.org/x/text/encoding/charmap"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 )
 
 // This file reads a descriptor that is not well-formed XML. One stray byte, most
@@ -24,9 +23,9 @@ var (
 // scrapeEnvelope takes the File and Disk elements one by one, whatever is around
 // them. It returns nil unless they make up a list of disks that has its end.
 func scrapeEnvelope(raw []byte) *envelope {
-	raw, wasUnicode := toUTF8(raw)
+	raw, wasUnicode := charset.ToUTF8(raw)
 	if label := xmlEncoding.FindSubmatch(raw); label != nil && !wasUnicode && !bytes.HasPrefix(bytes.ToLower(label[1]), []byte("utf")) {
-		if r, err := decodeCharset(string(label[1]), bytes.NewReader(raw)); err == nil {
+		if r, err := charset.NewReader(string(label[1]), bytes.NewReader(raw)); err == nil {
 			raw, _ = io.ReadAll(r) // the decoders replace what is malformed
 		}
 	}
@@ -35,7 +34,7 @@ func scrapeEnvelope(raw []byte) *envelope {
 			return -1
 		}
 		return r
-	}, asUTF8(string(raw)))
+	}, charset.AsUTF8(string(raw)))
 	text = xmlComment.ReplaceAllString(text, "")
 	e := &envelope{files: make(map[string]reference)}
 	lastDiskEnd := 0
@@ -74,21 +73,4 @@ func (a *Archive) addUnlisted(namedLikeDisk func(string) bool) {
 			a.disks = append(a.disks, name)
 		}
 	}
-}
-
-// asUTF8 takes each byte that is not part of a UTF-8 character for Windows-1252.
-func asUTF8(text string) string {
-	if utf8.ValidString(text) {
-		return text
-	}
-	var out strings.Builder
-	for len(text) > 0 {
-		r, size := utf8.DecodeRuneInString(text)
-		if r == utf8.RuneError && size == 1 {
-			r = charmap.Windows1252.DecodeByte(text[0])
-		}
-		out.WriteRune(r)
-		text = text[size:]
-	}
-	return out.String()
 }

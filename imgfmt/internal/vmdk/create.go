@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/host/newfile"
 )
@@ -51,7 +52,7 @@ func Create(path, createType string, size int64) (err error) {
 		return layer.Errorf(path, "a %s disk holds at most %d GiB", createType, maxMonolithicBytes>>30).Advise("use --type " + SplitSparse)
 	}
 	name := filepath.Base(path)
-	if escape(name) != name {
+	if charset.Escape(name) != name {
 		return layer.Errorf(path, "a descriptor cannot hold this name").Advise("choose one without quotes, bars and control characters")
 	}
 	if createType == MonolithicSparse || createType == StreamOptimized {
@@ -99,7 +100,7 @@ func Create(path, createType string, size int64) (err error) {
 // first hint are recorded; a foreign parent has no ID.
 func CreateChild(path string, size int64, parent *layer.Parent, sources []string) error {
 	size = layer.RoundUp(size, sector)
-	text := descriptorText(MonolithicSparse, size, sparseLine(escape(filepath.Base(path)), size), parent)
+	text := descriptorText(MonolithicSparse, size, sparseLine(charset.Escape(filepath.Base(path)), size), parent)
 	return newfile.Write(path, func(f *os.File) error { return writeSparse(f, size, text, false) }, sources...)
 }
 
@@ -111,13 +112,13 @@ func descriptorText(createType string, size int64, extents string, parent *layer
 	var text strings.Builder
 	setting := func(name, value string) {
 		if value != "" {
-			fmt.Fprintf(&text, "%s = \"%s\"\n", name, escape(value))
+			fmt.Fprintf(&text, "%s = \"%s\"\n", name, charset.Escape(value))
 		}
 	}
 	long, parentCID, hint := randomLongID(8, ""), noParentCID, ""
 	if parent != nil {
 		// Other tools must find no parent that fits a foreign base's overlay.
-		parentCID, hint = randomLongID(8, "")[24:], "parentFileNameHint=\""+escape(parent.Hints[0])+"\"\n"
+		parentCID, hint = randomLongID(8, "")[24:], "parentFileNameHint=\""+charset.Escape(parent.Hints[0])+"\"\n"
 		if parent.Foreign == "" {
 			parentCID = parent.IDs[0].Value
 		}

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/text/encoding"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -92,7 +93,7 @@ type extentLineError struct{ error }
 
 // parseDescriptor takes ownSectors as the field of that name.
 func parseDescriptor(path string, raw []byte, ownSectors int64) (*descriptor, error) {
-	text, padding := toText(raw)
+	text, padding := charset.ToText(raw)
 	d := &descriptor{places: make(map[string]int), ownSectors: ownSectors, hidden: extentSign.MatchString(padding)}
 	text = strings.ReplaceAll(text, "\r\n", "\n")
 	number, fatal := 0, false
@@ -117,8 +118,8 @@ func parseDescriptor(path string, raw []byte, ownSectors int64) (*descriptor, er
 	} else if problem != nil {
 		return nil, problem
 	}
-	if storageOf(raw) == singleBytes {
-		d.page = codePage(d.raw("encoding"))
+	if !charset.IsUTF16(raw) {
+		d.page = charset.CodePage(d.raw("encoding"))
 	}
 	return d, d.validate(path)
 }
@@ -314,7 +315,7 @@ func (d *descriptor) raw(name string) string {
 	return ""
 }
 
-func (d *descriptor) get(name string) string { return decode(d.page, d.raw(name)) }
+func (d *descriptor) get(name string) string { return charset.Decode(d.page, d.raw(name)) }
 
 func (d *descriptor) encrypted() bool {
 	return strings.Contains(strings.ToLower(d.raw("ddb.iofilters")), "vmcrypt") ||
@@ -328,7 +329,7 @@ func (d *descriptor) database() []layer.Property {
 	var entries []layer.Property
 	for _, p := range d.settings {
 		if strings.HasPrefix(strings.ToLower(p.Name), "ddb.") {
-			entries = append(entries, layer.Property{Name: decode(d.page, p.Name), Value: decode(d.page, p.Value)})
+			entries = append(entries, layer.Property{Name: charset.Decode(d.page, p.Name), Value: charset.Decode(d.page, p.Value)})
 		}
 	}
 	return entries

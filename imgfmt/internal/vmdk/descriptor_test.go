@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 )
 
 const plainDescriptor = `# Disk DescriptorFile
@@ -78,7 +80,7 @@ func TestExtentNames(t *testing.T) {
 		d, err := parseDescriptor("d.vmdk", []byte(`encoding="`+c.encoding+"\"\nRW 1 FLAT \""+c.written+`" 0`), 0)
 		if err != nil {
 			t.Errorf("%q: %v", c.written, err)
-		} else if got := spellings(d.page, d.extents[0].name); !slices.Contains(got, c.want) {
+		} else if got := charset.Spellings(d.page, d.extents[0].name); !slices.Contains(got, c.want) {
 			t.Errorf("%q in %s: got %q, want %q among them", c.written, c.encoding, got, c.want)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -67,7 +68,7 @@ func (d *descriptor) identity() layer.Identity {
 func (d *descriptor) parent() *layer.Parent {
 	p := &layer.Parent{}
 	if hint := d.raw("parentFileNameHint"); hint != "" {
-		p.Hints = spellings(d.page, hint)
+		p.Hints = charset.Spellings(d.page, hint)
 	}
 	cid := cmp.Or(canonicalCID(d.raw("parentCID")), noParentCID)
 	uuid := d.uuid(keyParentUUID)
@@ -84,7 +85,7 @@ func (d *descriptor) parent() *layer.Parent {
 	// record counts only beside the parentCID that it was written with.
 	if d.raw(keyBaseCID) == cid {
 		p.Fingerprint, p.Foreign = d.raw(keyFingerprint), d.raw(keyBaseFormat)
-		p.Member, p.Revision = unescape(d.raw(keyBaseMember)), d.uuid(keyParentModificationUUID)
+		p.Member, p.Revision = charset.Unescape(d.raw(keyBaseMember)), d.uuid(keyParentModificationUUID)
 	}
 	return p
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -113,7 +114,7 @@ func (s *source) renewIDs() error {
 	if err != nil {
 		return err
 	}
-	view, first, stride := asciiView(raw)
+	view, first, stride := charset.ASCIIView(raw)
 	view, _, _ = bytes.Cut(view, []byte{0})
 	low, high := len(raw), 0
 	// patch puts the end of value in view[start:end].

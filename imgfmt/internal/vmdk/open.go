@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"strings"
 
+	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
@@ -23,7 +24,7 @@ func Detect(head []byte) bool {
 	if hasSparseMagic(head) {
 		return true
 	}
-	text, _ := toText(head)
+	text, _ := charset.ToText(head)
 	binary := strings.ContainsFunc(text[:min(len(text), sector)], func(r rune) bool { return r < '\t' || r > '\r' && r < 0x1a })
 	return !binary && descriptorSign.MatchString(text)
 }
@@ -100,9 +101,9 @@ func listParts(f hostfs.File) (layer.Parts, error) {
 	var l layer.Parts
 	for i, e := range s.extents {
 		if i == 0 && s.embedded {
-			l.Self = spellings(s.page, e.name)
+			l.Self = charset.Spellings(s.page, e.name)
 		} else if e.name != "" {
-			l.Others = append(l.Others, spellings(s.page, e.name)...)
+			l.Others = append(l.Others, charset.Spellings(s.page, e.name)...)
 		}
 	}
 	return l, nil
@@ -218,7 +219,7 @@ func (l *link) openExtent(i int, env *layer.Env, opened map[hostfs.File]sparseMa
 		return constant{kind: layer.Zero}, nil
 	case i > 0 || !l.source.embedded:
 		var err error
-		if f, err = env.OpenFile(write, spellings(l.source.page, line.name)...); err != nil {
+		if f, err = env.OpenFile(write, charset.Spellings(l.source.page, line.name)...); err != nil {
 			return nil, err
 		}
 		if f == l.source.file {

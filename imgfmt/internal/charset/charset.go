@@ -1,4 +1,7 @@
-package vmdk
+// Package charset reads the text that describes disks and machines, in whatever
+// encoding a hypervisor or an editor left it: VMware's descriptors and settings,
+// which name their code page inside, and XML.
+package charset
 
 import (
 	"bytes"
@@ -41,9 +44,12 @@ func storageOf(raw []byte) storage {
 	return singleBytes
 }
 
-// toText returns a descriptor in an encoding that agrees with ASCII, and what
+// IsUTF16 reports whether a byte-order mark or the first characters show UTF-16.
+func IsUTF16(raw []byte) bool { return storageOf(raw) != singleBytes }
+
+// ToText returns a descriptor in an encoding that agrees with ASCII, and what
 // follows the NUL that ends it. Values are still in their code page.
-func toText(raw []byte) (text, padding string) {
+func ToText(raw []byte) (text, padding string) {
 	if s := storageOf(raw); s != singleBytes {
 		order := unicode.LittleEndian
 		if s == utf16Big {
@@ -57,9 +63,9 @@ func toText(raw []byte) (text, padding string) {
 	return strings.TrimLeft(string(before), "\ufeff"), string(bytes.Trim(after, "\x00"))
 }
 
-// asciiView returns one byte for each code unit of raw, and the mapping back:
+// ASCIIView returns one byte for each code unit of raw, and the mapping back:
 // byte i of the view is raw[first+i*stride].
-func asciiView(raw []byte) (view []byte, first, stride int) {
+func ASCIIView(raw []byte) (view []byte, first, stride int) {
 	s := storageOf(raw)
 	if s == singleBytes {
 		return raw, 0, 1
@@ -85,9 +91,9 @@ var windowsCodePages = strings.NewReplacer(
 
 var codePageYear = regexp.MustCompile(`^(windows-\d+)-\d{4}$`)
 
-// codePage returns the encoding of that name, or nil for Unicode and for names
+// CodePage returns the encoding of that name, or nil for Unicode and for names
 // that nobody knows.
-func codePage(name string) encoding.Encoding {
+func CodePage(name string) encoding.Encoding {
 	name = windowsCodePages.Replace(codePageYear.ReplaceAllString(strings.ToLower(name), "$1"))
 	if name == "" || strings.HasPrefix(name, "utf") {
 		return nil
@@ -99,8 +105,8 @@ func codePage(name string) encoding.Encoding {
 	return e
 }
 
-// decode returns a value as UTF-8.
-func decode(page encoding.Encoding, value string) string {
+// Decode returns a value as UTF-8.
+func Decode(page encoding.Encoding, value string) string {
 	if page == nil {
 		if utf8.ValidString(value) {
 			return value
@@ -116,26 +122,27 @@ func decode(page encoding.Encoding, value string) string {
 
 var barEscape = regexp.MustCompile(`\|[0-9A-Fa-f]{2}`)
 
-// spellings returns the names that a file may have: the decoded one; the bytes
+// Spellings returns the names that a file may have: the decoded one; the bytes
 // as they are, for a descriptor that an editor saved as UTF-8 or a file whose
 // name was never converted; and the one with VMware's |XX escapes undone.
-func spellings(page encoding.Encoding, name string) []string {
-	names := []string{decode(page, name), name}
+func Spellings(page encoding.Encoding, name string) []string {
+	names := []string{Decode(page, name), name}
 	if strings.Contains(name, "|") {
-		names = append(names, decode(page, unescape(name)))
+		names = append(names, Decode(page, Unescape(name)))
 	}
 	return slices.Compact(names)
 }
 
-func unescape(value string) string {
+// Unescape undoes VMware's |XX escapes.
+func Unescape(value string) string {
 	return barEscape.ReplaceAllStringFunc(value, func(escape string) string {
 		b, _ := hex.DecodeString(escape[1:])
 		return string(b)
 	})
 }
 
-// escape makes any name safe to write between quotes on one line.
-func escape(value string) string {
+// Escape makes any name safe to write between quotes on one line.
+func Escape(value string) string {
 	var out strings.Builder
 	for _, b := range []byte(value) {
 		if b < ' ' || b == '"' || b == '|' {
