@@ -119,6 +119,13 @@ func (b *bench) measureAll(ctx context.Context) error {
 			}
 		}
 		if m == warm && slices.Contains(b.contestants, diskfuse) {
+			for _, r := range allRaces {
+				if b.rows.MatchString(r.name) {
+					if err := b.measureRace(ctx, r); err != nil {
+						return err
+					}
+				}
+			}
 			if err := b.measureGrowth(ctx); err != nil {
 				return err
 			}
@@ -132,20 +139,22 @@ func (b *bench) cannot(who contestant, r row, m mode) string {
 	switch {
 	case m == cold && r.work.writes:
 		return "an empty image has nothing in the cache, so the warm figures hold"
-	case m == user && r.work == tarFiles:
+	case m == user && r.work.isTar():
 		return "a loop mount needs root"
 	case b.unusable[m] != "":
 		return b.unusable[m]
-	case who == libyal && r.work.writes:
-		return "vmdkmount and vhdimount cannot write"
+	case who == other && (r.work.writes || r.work.writable):
+		return "it cannot write"
+	case who == other && r.format.mounter == "", who == qemu && r.format.driver == "":
+		return "not measured for this format"
 	}
 	return ""
 }
 
 // knownRaw returns the raw file's samples for the same work and cache state
-// earlier in this run. A row whose goal is a share of them takes its own.
+// earlier in this run. A row whose target is a share of them takes its own.
 func (b *bench) knownRaw(r row, m mode) []sample {
-	if r.in(m).goalOfRaw > 0 {
+	if r.in(m).ofRaw > 0 {
 		return nil
 	}
 	if m == user {
@@ -167,8 +176,8 @@ func (b *bench) newJob(ctx context.Context, who contestant, r row, m mode) (j jo
 	if who == rawFile {
 		j.img.format = rawDisk
 	}
-	if r.work == tarFiles {
-		j.img, err = b.store.smallDisk(ctx, j.img.format)
+	if r.work.isTar() {
+		j.img, err = b.store.share(ctx, tarDivisor, j.img.format)
 	} else if !r.work.writes {
 		j.img, err = b.store.disk(ctx, j.img.format)
 	}
@@ -238,7 +247,7 @@ func (b *bench) printRow(r row, m mode) {
 	ratio, v := b.shown.standing(r, m)
 	line := fmt.Sprintf("%-12s %s, %s", r.name, r.title, r.work.unit())
 	if ratio > 0 {
-		line += fmt.Sprintf(": %.2f× the faster peer (at least %g, goal %s): %s", ratio, r.in(m).atLeast, goalText(r.in(m)), v)
+		line += fmt.Sprintf(": %.2f× the faster peer (%s): %s", ratio, r.in(m).target(), v)
 	}
 	fmt.Println(line)
 	for _, who := range allContestants {

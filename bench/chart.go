@@ -15,7 +15,7 @@ func (res *results) chart() string {
 	}{
 		{diskfuse, "diskfuse", "#0b6bcb"},
 		{qemu, "qemu-storage-daemon", "#e69f00"},
-		{libyal, "vmdkmount, vhdimount", "#9aa3ad"},
+		{other, "the format's own mounter", "#9aa3ad"},
 	}
 	var d document
 	text := func(x, y int, attributes, s string) {

@@ -65,8 +65,12 @@ func (d *document) tableHead(names ...string) {
 
 func (res *results) markdown() string {
 	var d document
-	d.printf("![Speed of diskfuse and its peers, row by row](performance.svg)\n\n")
-	res.describeMethod(&d)
+	res.describeSetup(&d)
+	res.raceTable(&d, "The guest's files", fileRaces, fmt.Sprintf("The guest is ext4 with %s real files. diskfuse reads it from a sparse VMDK, and its rivals from the raw disk. "+
+		"Each walk has a fresh mount, whose making is not timed, and all files are summed after it.", number(guestFiles)))
+	res.raceTable(&d, "Copying and converting", copyRaces, fmt.Sprintf("The disk is %s of ext4, 85%% full of real files, and %s for the conversion to streamOptimized. "+
+		"Both sides' times include a sync of the result, which qemu-img then compares with the source.", byteSize(res.Setup.DiskBytes/4), byteSize(res.Setup.DiskBytes/8)))
+	res.describeMounts(&d)
 	for _, m := range allModes {
 		res.speedTable(&d, m)
 	}
@@ -75,7 +79,7 @@ func (res *results) markdown() string {
 	return d.String()
 }
 
-func (res *results) describeMethod(d *document) {
+func (res *results) describeSetup(d *document) {
 	s, runs := res.Setup, 0
 	for _, c := range res.Cells {
 		if n := len(c.Samples); n > 0 && (runs == 0 || n < runs) {
@@ -89,31 +93,40 @@ func (res *results) describeMethod(d *document) {
 	d.printf(`Measured by %s on %s, with %s.
 Versions: %s.
 
-- The disk is %s of ext4, 85%% full of real files, converted by qemu-img. The tar rows read all of a %s one.
-- Each figure is the median of at least %d runs, ± half their range. Each run has a fresh mount, and contestants take turns.
+Each figure is the median of at least %d runs, ± half their range, and contestants take turns. A ratio
+is how many times as fast diskfuse is. Unless a table says otherwise, it is for root, with the images in the host's cache.
+`, "`"+command+"`", s.Hardware, s.Kernel, s.Tools, runs)
+}
+
+func (res *results) raceTable(d *document, title string, races []race, method string) {
+	if !slices.ContainsFunc(races, func(r race) bool { return res.raceCell(r, diskfuse).Samples != nil }) {
+		return
+	}
+	d.printf("\n## %s\n\n%s\n\n", title, method)
+	d.tableHead("work", "diskfuse, ms", "rival", "its ms", "ratio")
+	for _, r := range races {
+		for _, rival := range r.entrants[1:] {
+			if ours, theirs := res.raceCell(r, diskfuse), res.raceCell(r, rival.who); ours.Samples != nil || ours.Failed {
+				d.tableRow(r.title, ours.times(), string(rival.who), theirs.times(), raceRatio(ours, theirs))
+			}
+		}
+	}
+}
+
+func (res *results) describeMounts(d *document) {
+	s := res.Setup
+	d.printf(`
+## Raw files through a mount
+
+![Speed of diskfuse and its peers, row by row](performance.svg)
+
+- The disk is %s of ext4, 85%% full of real files, converted by qemu-img or ewfacquire. The tar rows read all of a %s one. Each run has a fresh mount.
 - fio runs one buffered psync job, with 1 MiB blocks where sequential. It stops after %s (%s when cold or an ordinary user), at the end of the disk, or after writing %s in sequence or %d blocks at random. The last fsync counts.
 - After every run, reads are sampled against the raw disk, all guest files are summed, and all writes are read back by qemu-img. diskfuse's sequential reads are also compared whole, once for each format.
-- *qemu* is qemu-storage-daemon's FUSE export, with io_uring where it can use it. *libyal* is vmdkmount or vhdimount. Both have the default settings of the C allocator. *raw* is the same work on the raw file, without FUSE. The ratio is diskfuse's speed over the faster peer's.
+- *qemu* is qemu-storage-daemon's FUSE export, with io_uring where it can use it. *other* is vmdkmount, vhdimount or ewfmount. All have the default settings of the C allocator. *raw* is the same work on the raw file, without FUSE. The ratio is diskfuse's speed over the faster peer's.
 - Cold means that the image is evicted from the page cache before each run; caches below the kernel stay as they are.
-`, "`"+command+"`", s.Hardware, s.Kernel, s.Tools, byteSize(s.DiskBytes), byteSize(s.DiskBytes/8), runs, s.Limit, s.Limit/2,
+`, byteSize(s.DiskBytes), byteSize(s.DiskBytes/tarDivisor), s.Limit, s.Limit/2,
 		byteSize(seqWrite.writeBytes(s.DiskBytes)), randWrite.writeBytes(s.DiskBytes)/randWrite.blockBytes)
-}
-
-func goalText(r row) string {
-	switch {
-	case r.goal > 0:
-		return fmt.Sprint(r.goal)
-	case r.goalOfRaw > 0:
-		return fmt.Sprintf("%.0f%% of raw", 100*r.goalOfRaw)
-	}
-	return "–"
-}
-
-func (v verdict) markdown() string {
-	if v == short || v == failed {
-		return "**" + strings.ToLower(string(v)) + "**"
-	}
-	return string(v)
 }
 
 func (res *results) speedTable(d *document, m mode) {
@@ -121,11 +134,7 @@ func (res *results) speedTable(d *document, m mode) {
 		return
 	}
 	d.printf("\n### %s\n\n", m.title())
-	head := []string{"work", "unit", "raw", "diskfuse", "qemu", "libyal", "ratio", "at least", "goal", "verdict"}
-	if m != warm {
-		head = slices.Delete(head, 8, 9)
-	}
-	d.tableHead(head...)
+	d.tableHead("work", "unit", "raw", "diskfuse", "qemu", "other", "ratio")
 	var reasons []string
 	for _, r := range allRows {
 		line, seen := []string{r.title, r.work.unit()}, false
@@ -145,17 +154,13 @@ func (res *results) speedTable(d *document, m mode) {
 			}
 			line = append(line, text)
 		}
-		ratio, v := res.standing(r, m)
+		ratio, _ := res.standing(r, m)
 		ratioText := "–"
 		if ratio > 0 {
 			ratioText = fmt.Sprintf("%.2f", ratio)
 		}
-		line = append(line, ratioText, fmt.Sprint(r.in(m).atLeast))
-		if m == warm {
-			line = append(line, goalText(r))
-		}
 		if seen {
-			d.tableRow(append(line, v.markdown())...)
+			d.tableRow(append(line, ratioText)...)
 		}
 	}
 	for i, reason := range reasons {
@@ -168,10 +173,10 @@ func (res *results) speedTable(d *document, m mode) {
 
 func (res *results) costTable(d *document) {
 	d.printf("\n### The daemon's CPU time and peak memory\n\nAs root, with a warm cache. CPU time is for each MiB or operation.\n\n")
-	d.tableHead("work", "diskfuse", "qemu", "libyal")
+	d.tableHead("work", "diskfuse", "qemu", "other")
 	for _, r := range allRows {
 		line, seen := []string{r.title}, false
-		for _, who := range []contestant{diskfuse, qemu, libyal} {
+		for _, who := range []contestant{diskfuse, qemu, other} {
 			text := "–"
 			if c := res.cell(r, warm, who); c.Samples != nil {
 				text, seen = fmt.Sprintf("%s µs, %d MiB", number(c.cpu()), c.peakBytes()/mib), true
@@ -205,9 +210,9 @@ func (res *results) growthTable(d *document) {
 	if len(found) == 0 {
 		return
 	}
-	d.printf("\n### Cost as the work grows\n\nImages are sparse VMDK unless named. The tenfold disk has the usual one as each of its ten extents. Reading it and the usual one, and the random writes, are one run each.\n\n")
-	d.tableHead("what", "diskfuse", "target", "verdict")
+	d.printf("\n## Cost as the work grows\n\nImages are sparse VMDK unless named. The tenfold disk has the usual one as each of its ten extents. Reading it and the usual one, and the random writes, are one run each.\n\n")
+	d.tableHead("what", "diskfuse")
 	for _, f := range found {
-		d.tableRow(f.What, f.Figure, f.Target, f.Verdict.markdown())
+		d.tableRow(f.What, f.Figure)
 	}
 }

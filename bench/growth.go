@@ -22,6 +22,7 @@ var growthRows = []struct {
 	{"mount-time", (*bench).mountTime},
 	{"copy", (*bench).copyTime},
 	{"chain", (*bench).chainSpeed},
+	{"walk", (*bench).walkMemory},
 	{"memory", (*bench).peakMemory},
 }
 

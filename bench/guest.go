@@ -46,15 +46,15 @@ func findBatches(roots []string, maxFileBytes int64) []batch {
 	return batches
 }
 
-// stageFiles copies about wantBytes of real files into dir and counts the inodes.
+// stageFiles copies real files into dir until it has enough, and counts the inodes.
 // They are shuffled, so that the start of the disk, which is all that a slow
 // contestant reads in its time, is like the rest.
-func stageFiles(ctx context.Context, dir string, wantBytes int64) (inodes int, err error) {
+func stageFiles(ctx context.Context, dir string, maxFileBytes int64, enough func(files int, bytes int64) bool) (inodes int, err error) {
 	roots := []string{"/usr"}
 	if out, err := output(command(ctx, warm, "go", "env", "GOROOT")); err == nil && !bytes.HasPrefix(out, []byte("/usr/")) {
 		roots = append(roots, strings.TrimSpace(string(out)))
 	}
-	batches := findBatches(roots, wantBytes/64)
+	batches := findBatches(roots, maxFileBytes)
 	if len(batches) == 0 {
 		return 0, fmt.Errorf("no files to fill the disk with under %v", roots)
 	}
@@ -62,7 +62,8 @@ func stageFiles(ctx context.Context, dir string, wantBytes int64) (inodes int, e
 		x, y := sha256.Sum256([]byte(a.paths[0])), sha256.Sum256([]byte(b.paths[0]))
 		return bytes.Compare(x[:], y[:])
 	})
-	for i := 0; wantBytes > 0 && ctx.Err() == nil; i++ {
+	files, stagedBytes := 0, int64(0)
+	for i := 0; !enough(files, stagedBytes) && ctx.Err() == nil; i++ {
 		b := batches[i%len(batches)] // a small machine gives its files twice
 		folder := filepath.Join(dir, fmt.Sprintf("%04d/%02d", i/64, i%64))
 		if err := os.MkdirAll(folder, 0o755); err != nil {
@@ -74,7 +75,7 @@ func stageFiles(ctx context.Context, dir string, wantBytes int64) (inodes int, e
 			}
 		}
 		inodes += len(b.paths) + 2
-		wantBytes -= b.bytes + 4*kib
+		files, stagedBytes = files+len(b.paths), stagedBytes+b.bytes+4*kib
 	}
 	return inodes, ctx.Err()
 }
@@ -92,7 +93,8 @@ func copyFile(to, from string, perm fs.FileMode) error {
 func makeGuest(ctx context.Context, path, sumPath string, sizeBytes int64) (err error) {
 	stage := path + ".files"
 	defer func() { err = errors.Join(err, os.RemoveAll(stage)) }()
-	inodes, err := stageFiles(ctx, stage, sizeBytes*85/100)
+	wantBytes := sizeBytes * 85 / 100
+	inodes, err := stageFiles(ctx, stage, wantBytes/64, func(_ int, bytes int64) bool { return bytes >= wantBytes })
 	if err != nil {
 		return err
 	}
@@ -126,4 +128,17 @@ func sumTree(dir string) (sum string, totalBytes int64, err error) {
 		return errors.Join(err, f.Close())
 	})
 	return fmt.Sprintf("%08x %d", crc.Sum32(), totalBytes), totalBytes, err
+}
+
+// checkTree fails unless dir holds the files that img was made of, and returns their size.
+func checkTree(dir string, img image) (totalBytes int64, err error) {
+	got, totalBytes, err := sumTree(dir)
+	if err != nil {
+		return 0, err
+	}
+	want, err := os.ReadFile(sumPath(img.source))
+	if err == nil && got != string(want) {
+		err = fmt.Errorf("%w in the guest's files", errWrongBytes)
+	}
+	return totalBytes, err
 }

@@ -214,15 +214,15 @@ func describeSetup(ctx context.Context, o options) (setup, error) {
 	s.Hardware = fmt.Sprintf("%d cores of %s, %d GiB of memory, images on %s",
 		runtime.NumCPU(), cpu, (memory+gib/2)/gib, oneLine(string(fsType)))
 
-	version := regexp.MustCompile(`\d[\d.]+`)
+	version := regexp.MustCompile(`\d[\d.]{2,}`)
 	var name unix.Utsname
 	if err := unix.Uname(&name); err != nil {
 		return s, err
 	}
 	s.Kernel = "Linux " + string(version.Find(name.Release[:]))
 	var tools []string
-	for _, program := range [][2]string{{"qemu-storage-daemon", "--version"}, {"vmdkmount", "-V"}, {"vhdimount", "-V"}, {"fio", "--version"}} {
-		if out, err := output(command(ctx, warm, program[0], program[1])); err == nil {
+	for _, program := range [][2]string{{"qemu-storage-daemon", "--version"}, {"vmdkmount", "-V"}, {"vhdimount", "-V"}, {"ewfmount", "-V"}, {"fuse2fs", "-V"}, {"7zz", "i"}, {"fio", "--version"}} {
+		if out, _ := command(ctx, warm, program[0], program[1]).CombinedOutput(); version.Match(out) {
 			tools = append(tools, program[0]+" "+string(version.Find(out)))
 		}
 	}

@@ -11,18 +11,25 @@ import (
 	"strings"
 )
 
-// A format is a kind of image, in qemu-img's terms.
+// A format is a kind of image.
 type format struct {
-	name, ext, driver, options string
+	name, ext string
+	// driver and options are qemu's, if it reads the format.
+	driver, options string
+	// mounter is the format's own program for FUSE, if it is measured, and mounted the file that it shows.
+	mounter, mounted string
 }
 
 var (
-	rawDisk     = format{"raw", "raw", "raw", "preallocation=off"}
-	sparseVMDK  = format{"sparse", "vmdk", "vmdk", "subformat=monolithicSparse"}
-	streamVMDK  = format{"stream", "vmdk", "vmdk", "subformat=streamOptimized"}
-	flatVMDK    = format{"flat", "vmdk", "vmdk", "subformat=monolithicFlat"}
-	dynamicVHD  = format{"vhd", "vhd", "vpc", "subformat=dynamic,force_size=on"}
-	dynamicVHDX = format{"vhdx", "vhdx", "vhdx", "subformat=dynamic"}
+	rawDisk       = format{"raw", "raw", "raw", "preallocation=off", "", ""}
+	sparseVMDK    = format{"sparse", "vmdk", "vmdk", "subformat=monolithicSparse", "vmdkmount", "vmdk1"}
+	streamVMDK    = format{"stream", "vmdk", "vmdk", "subformat=streamOptimized", "vmdkmount", "vmdk1"}
+	flatVMDK      = format{"flat", "vmdk", "vmdk", "subformat=monolithicFlat", "vmdkmount", "vmdk1"}
+	dynamicVHD    = format{"vhd", "vhd", "vpc", "subformat=dynamic,force_size=on", "vhdimount", "vhdi1"}
+	dynamicVHDX   = format{"vhdx", "vhdx", "vhdx", "subformat=dynamic", "vhdimount", "vhdi1"}
+	plainQCOW2    = format{"qcow2", "qcow2", "qcow2", "compat=1.1", "", ""}
+	dynamicVDI    = format{"vdi", "vdi", "vdi", "static=off", "", ""}
+	compressedE01 = format{"e01", "E01", "", "", "ewfmount", "ewf1"}
 )
 
 type image struct {
@@ -71,6 +78,9 @@ func (s store) convert(ctx context.Context, name string, raw image, f format) (i
 		return raw, nil
 	}
 	return s.get(name, f, raw.path, func(path string) error {
+		if f == compressedE01 {
+			return tool(ctx, "ewfacquire", "-u", "-q", "-c", "fast", "-t", strings.TrimSuffix(path, ".E01"), raw.path)
+		}
 		err := tool(ctx, "qemu-img", "convert", "-f", "raw", "-O", f.driver, "-o", f.options, raw.path, path)
 		if err != nil || f != flatVMDK {
 			return err
@@ -105,10 +115,13 @@ func (s store) disk(ctx context.Context, f format) (image, error) {
 	return s.guest(ctx, "disk", s.diskBytes, f)
 }
 
-// smallDisk is for tar, which cannot be stopped early: its speed depends on
-// which files it has reached.
-func (s store) smallDisk(ctx context.Context, f format) (image, error) {
-	return s.guest(ctx, "small", s.diskBytes/8, f)
+// tarDivisor keeps the disk small for tar, which cannot be stopped early: its
+// speed depends on which files it has reached.
+const tarDivisor = 8
+
+// share is a disk like the usual one, of that size over divisor.
+func (s store) share(ctx context.Context, divisor int64, f format) (image, error) {
+	return s.guest(ctx, fmt.Sprint("share", divisor), s.diskBytes/divisor, f)
 }
 
 // A piece is a range of one raw file and its place in another.

@@ -1,5 +1,5 @@
-// Bench measures diskfuse beside the other programs that show a disk image as a
-// raw file, and beside the raw file itself. It runs as root:
+// Bench measures diskfuse beside the other programs that show, copy or unpack a
+// disk image, and beside the kernel's own work on the raw file. It runs as root:
 //
 //	go run ./bench -diskfuse bin/diskfuse -docs docs       everything
 //	go run ./bench -rows seq-vmdk -modes warm              try one row
@@ -95,7 +95,7 @@ func parseFlags(args []string) (options, error) {
 	set.BoolVar(&o.merge, "merge", false, "merge this run into results.json, which otherwise only a complete run replaces")
 	rows := set.String("rows", "", "`regexp` that picks among "+strings.Join(names, " "))
 	modes := set.String("modes", "warm,user,cold", "comma-separated `list`, or none")
-	who := set.String("contestants", "raw,diskfuse,qemu,libyal", "comma-separated `list`; libyal is vmdkmount and vhdimount")
+	who := set.String("contestants", "raw,diskfuse,qemu,other", "comma-separated `list`; other is the format's own mounter, such as vmdkmount")
 	size := set.String("size", "2G", "`size` of the disk, from 128M to 64G")
 	err := set.Parse(args)
 	if err != nil {

@@ -21,10 +21,10 @@ const (
 	rawFile  contestant = "raw"
 	diskfuse contestant = "diskfuse"
 	qemu     contestant = "qemu"
-	libyal   contestant = "libyal"
+	other    contestant = "other"
 )
 
-var allContestants = []contestant{rawFile, diskfuse, qemu, libyal}
+var allContestants = []contestant{rawFile, diskfuse, qemu, other}
 
 // A job is one contestant's turn on one fresh mount.
 type job struct {
@@ -61,7 +61,7 @@ func (b *bench) mount(ctx context.Context, j job, dir string) (*mount, error) {
 	switch j.who {
 	case diskfuse:
 		m.path, argv = "", []string{b.binary(), "mount", "-f"}
-		if j.work.writes {
+		if j.work.writes || j.work.writable {
 			argv = append(argv, "--rw")
 		}
 		if j.cacheBytes > 0 {
@@ -73,12 +73,8 @@ func (b *bench) mount(ctx context.Context, j job, dir string) (*mount, error) {
 		m.path, argv = m.point, b.qemuArgs(j, m.point)
 		err = errors.Join(err, os.WriteFile(m.point, nil, 0o644))
 	default:
-		program, file := "vhdimount", "vhdi1"
-		if j.img.format.driver == "vmdk" {
-			program, file = "vmdkmount", "vmdk1"
-		}
 		// -v keeps it in the foreground; a release build logs nothing.
-		m.path, argv = filepath.Join(m.point, file), []string{program, "-v", j.img.path, m.point}
+		m.path, argv = filepath.Join(m.point, j.img.format.mounted), []string{j.img.format.mounter, "-v", j.img.path, m.point}
 	}
 	if err = errors.Join(err, giveTo(j.mode, m.point)); err != nil {
 		return nil, err
@@ -97,7 +93,7 @@ func (b *bench) qemuArgs(j job, point string) []string {
 	if b.ioUring[j.mode] && j.img.format != flatVMDK {
 		node += ",file.aio=io_uring"
 	}
-	if j.work.writes {
+	if j.work.writes || j.work.writable {
 		export += ",writable=on"
 	} else {
 		node += ",read-only=on"

@@ -37,7 +37,7 @@ func TestNumber(t *testing.T) {
 }
 
 func TestJudge(t *testing.T) {
-	byPeer, byRaw := row{atLeast: 1.5, goal: 4}, row{atLeast: 3, goalOfRaw: 0.9}
+	byPeer, byRaw := row{atLeast: 1.5}, row{atLeast: 3, ofRaw: 0.9}
 	for _, c := range []struct {
 		row             row
 		ours, peer, raw float64
@@ -45,11 +45,10 @@ func TestJudge(t *testing.T) {
 	}{
 		{byPeer, 149, 100, 0, short},
 		{byPeer, 150, 100, 150, met},
-		{byPeer, 400, 100, 0, goalMet},
 		{byPeer, 400, 0, 0, unjudged},
 		{byPeer, 0, 100, 0, unjudged},
-		{byRaw, 899, 100, 1000, met},
-		{byRaw, 900, 100, 1000, goalMet},
+		{byRaw, 899, 100, 1000, short},
+		{byRaw, 900, 100, 1000, met},
 		{byRaw, 900, 100, 0, met},
 		{byRaw, 900, 400, 1000, short},
 		{byPeer.in(cold), 99, 100, 0, short},
@@ -57,6 +56,20 @@ func TestJudge(t *testing.T) {
 	} {
 		if got := c.row.judge(c.ours, c.peer, c.raw); got != c.want {
 			t.Errorf("%+v: got %s", c, got)
+		}
+	}
+}
+
+func TestJudgeRace(t *testing.T) {
+	made := func(speed float64, bytes int64) cell {
+		return cell{Samples: []sample{{Speed: speed, MadeBytes: bytes}}}
+	}
+	for i, c := range []struct {
+		ours cell
+		want verdict
+	}{{made(25, 105), met}, {made(24, 100), short}, {made(25, 106), short}, {cell{Failed: true}, failed}, {cell{}, unjudged}} {
+		if got := judgeRace(c.ours, made(10, 100), 2.5); got != c.want {
+			t.Errorf("case %d: got %s", i, got)
 		}
 	}
 }
@@ -74,8 +87,10 @@ func exampleResults() results {
 	res.put(cellOf(allRows[0], rawFile, 9000))
 	res.put(cellOf(allRows[0], diskfuse, 1100, 1200, 1300))
 	res.put(cellOf(allRows[0], qemu, 500))
-	res.put(cellOf(allRows[0], libyal, 1000))
+	res.put(cellOf(allRows[0], other, 1000))
 	res.put(cell{cellKey: cellKey{allRows[1].name, warm, diskfuse}, Failed: true, Reason: "a|b <c>"})
+	res.put(cellOf(row{name: fileRaces[0].name}, diskfuse, 4))
+	res.put(cellOf(row{name: fileRaces[0].name}, "the kernel", 5))
 	res.putFindings("memory", []finding{memoryFinding("old", 192*mib, defaultCacheBytes)})
 	return res
 }
@@ -122,9 +137,9 @@ func TestWriteDocs(t *testing.T) {
 	}
 	for _, want := range []string{
 		"above\n" + beginMark + "\n", "\n" + endMark + "\nbelow\n",
-		"| 9,000 ±0% | 1,200 ±8% | 500 ±0% | 1,000 ±0% | 1.20 | 1.5 | 4 | **short** |",
-		"| n/a (1) | – | – | – | 4 | 12 | **failed** |", `1. diskfuse failed: a\|b &lt;c>`,
-		"| 192 MiB | under 192 MiB | **short** |", "median of at least 1 runs",
+		"| 9,000 ±0% | 1,200 ±8% | 500 ±0% | 1,000 ±0% | 1.20 |\n",
+		"| n/a (1) | – | – | – |\n", `1. diskfuse failed: a\|b &lt;c>`,
+		"| 192 MiB |\n", "| 250 ±0% | the kernel | 200 ±0% | 0.80 |", "median of at least 1 runs",
 	} {
 		if !strings.Contains(pages[0], want) {
 			t.Errorf("no %q in:\n%s", want, pages[0])

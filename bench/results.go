@@ -22,6 +22,7 @@ type sample struct {
 	Speed     float64 // in the workload's unit
 	CPU       float64 // the daemon's microseconds for each MiB or operation
 	PeakBytes int64   // the daemon's highest resident size
+	MadeBytes int64   `json:",omitempty"` // the size of a race's result, where that counts
 }
 
 type cellKey struct {
@@ -97,7 +98,7 @@ func (res *results) putFindings(row string, found []finding) {
 // standing returns diskfuse's ratio to the faster peer, or 0, and the verdict.
 func (res *results) standing(r row, m mode) (float64, verdict) {
 	ours := res.cell(r, m, diskfuse)
-	peer := max(res.cell(r, m, qemu).speed(), res.cell(r, m, libyal).speed())
+	peer := max(res.cell(r, m, qemu).speed(), res.cell(r, m, other).speed())
 	if ours.Failed {
 		return 0, failed
 	}

@@ -1,5 +1,7 @@
 package main
 
+import "fmt"
+
 // A mode is the state of the host's cache and the user who mounts.
 type mode string
 
@@ -28,16 +30,21 @@ type workload struct {
 	blockBytes int64
 	writes     bool
 	syncEach   bool
+	// writable asks for a writable mount, although nothing is written.
+	writable bool
 }
 
 var (
-	seqRead   = workload{pattern: "read", blockBytes: mib}
-	randRead  = workload{pattern: "randread", blockBytes: 4 * kib}
-	tarFiles  = workload{}
-	seqWrite  = workload{pattern: "write", blockBytes: mib, writes: true}
-	randWrite = workload{pattern: "randwrite", blockBytes: 4 * kib, writes: true}
-	syncWrite = workload{pattern: "randwrite", blockBytes: 4 * kib, writes: true, syncEach: true}
+	seqRead     = workload{pattern: "read", blockBytes: mib}
+	randRead    = workload{pattern: "randread", blockBytes: 4 * kib}
+	tarFiles    = workload{}
+	tarWritable = workload{writable: true}
+	seqWrite    = workload{pattern: "write", blockBytes: mib, writes: true}
+	randWrite   = workload{pattern: "randwrite", blockBytes: 4 * kib, writes: true}
+	syncWrite   = workload{pattern: "randwrite", blockBytes: 4 * kib, writes: true, syncEach: true}
 )
+
+func (w workload) isTar() bool { return w.pattern == "" }
 
 func (w workload) countsOps() bool { return w.blockBytes == 4*kib }
 
@@ -62,40 +69,53 @@ type row struct {
 	name, title string
 	work        workload
 	format      format
-	atLeast     float64 // times the faster peer
-	goal        float64 // times the faster peer, or
-	goalOfRaw   float64 // the share of the raw file's speed
+	// diskfuse must reach atLeast times the faster peer, and ofRaw times the raw file.
+	atLeast, ofRaw float64
 }
 
 var allRows = []row{
-	{"seq-vmdk", "sequential read, sparse VMDK", seqRead, sparseVMDK, 1.5, 4, 0},
-	{"seq-vhd", "sequential read, dynamic VHD", seqRead, dynamicVHD, 4, 12, 0},
-	{"seq-vhdx", "sequential read, dynamic VHDX", seqRead, dynamicVHDX, 1, 0, 0},
-	{"seq-stream", "sequential read, streamOptimized", seqRead, streamVMDK, 2, 4, 0},
-	{"seq-flat", "sequential read, flat extent", seqRead, flatVMDK, 3, 0, 0.9},
-	{"rand-vmdk", "4 KiB random read, sparse VMDK", randRead, sparseVMDK, 1.1, 3, 0},
-	{"rand-vhd", "4 KiB random read, dynamic VHD", randRead, dynamicVHD, 1.2, 3, 0},
-	{"rand-stream", "4 KiB random read, streamOptimized", randRead, streamVMDK, 1.5, 3, 0},
-	{"tar-vmdk", "loop mount and tar, sparse VMDK", tarFiles, sparseVMDK, 1.4, 0, 1},
-	{"tar-stream", "loop mount and tar, streamOptimized", tarFiles, streamVMDK, 1.7, 0, 1},
-	{"write-vmdk", "sequential write, then fsync, VMDK", seqWrite, sparseVMDK, 4, 0, 0.9},
-	{"write-vhd", "sequential write, then fsync, VHD", seqWrite, dynamicVHD, 1.5, 0, 0.9},
-	{"write-4k", "4 KiB random write, then fsync, VMDK", randWrite, sparseVMDK, 5, 15, 0},
-	{"write-fsync", "4 KiB random write, fsync each, VMDK", syncWrite, sparseVMDK, 1, 2, 0},
+	{"seq-vmdk", "sequential read, sparse VMDK", seqRead, sparseVMDK, 1.5, 0},
+	{"seq-vhd", "sequential read, dynamic VHD", seqRead, dynamicVHD, 4, 0},
+	{"seq-vhdx", "sequential read, dynamic VHDX", seqRead, dynamicVHDX, 1, 0},
+	{"seq-stream", "sequential read, streamOptimized", seqRead, streamVMDK, 2, 0},
+	{"seq-flat", "sequential read, flat extent", seqRead, flatVMDK, 3, 0},
+	{"seq-qcow2", "sequential read, qcow2", seqRead, plainQCOW2, 1.5, 0},
+	{"seq-vdi", "sequential read, dynamic VDI", seqRead, dynamicVDI, 1.5, 0},
+	{"seq-e01", "sequential read, compressed E01", seqRead, compressedE01, 3, 0},
+	{"rand-vmdk", "4 KiB random read, sparse VMDK", randRead, sparseVMDK, 1.1, 0},
+	{"rand-vhd", "4 KiB random read, dynamic VHD", randRead, dynamicVHD, 1.2, 0},
+	{"rand-stream", "4 KiB random read, streamOptimized", randRead, streamVMDK, 2, 0},
+	{"tar-vmdk", "loop mount and tar, sparse VMDK", tarFiles, sparseVMDK, 1, 0.9},
+	{"tar-rw", "loop mount and tar, writable VMDK", tarWritable, sparseVMDK, 1, 0},
+	{"tar-stream", "loop mount and tar, streamOptimized", tarFiles, streamVMDK, 1.7, 0},
+	{"write-vmdk", "sequential write, then fsync, VMDK", seqWrite, sparseVMDK, 5, 0},
+	{"write-vhd", "sequential write, then fsync, VHD", seqWrite, dynamicVHD, 2, 0},
+	{"write-4k", "4 KiB random write, then fsync, VMDK", randWrite, sparseVMDK, 5, 0},
+	{"write-fsync", "4 KiB random write, fsync each, VMDK", syncWrite, sparseVMDK, 1, 0},
 }
 
 // in returns the row with the targets of a mode. Away from root and a warm
 // cache, the only target is not to be behind a peer.
 func (r row) in(m mode) row {
 	if m != warm {
-		r.atLeast, r.goal, r.goalOfRaw = 1, 0, 0
+		r.atLeast, r.ofRaw = 1, 0
 	}
 	return r
+}
+
+func (r row) target() string {
+	if r.ofRaw > 0 {
+		return fmt.Sprintf("at least %g, and %.0f%% of raw", r.atLeast, 100*r.ofRaw)
+	}
+	return fmt.Sprint("at least ", r.atLeast)
 }
 
 func rowNames() []string {
 	var names []string
 	for _, r := range allRows {
+		names = append(names, r.name)
+	}
+	for _, r := range allRaces {
 		names = append(names, r.name)
 	}
 	for _, g := range growthRows {

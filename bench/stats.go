@@ -62,20 +62,14 @@ const (
 	failed   verdict = "FAILED"
 	short    verdict = "SHORT"
 	met      verdict = "met"
-	goalMet  verdict = "goal met"
 )
 
 // judge compares speeds with a row's targets. A speed of 0 was not measured.
 func (r row) judge(ours, fasterPeer, raw float64) verdict {
-	switch {
-	case ours == 0 || fasterPeer == 0:
+	if ours == 0 || fasterPeer == 0 {
 		return unjudged
-	case ours < r.atLeast*fasterPeer:
-		return short
-	case r.goal > 0 && ours >= r.goal*fasterPeer, r.goalOfRaw > 0 && raw > 0 && ours >= r.goalOfRaw*raw:
-		return goalMet
 	}
-	return met
+	return metIf(ours >= r.atLeast*fasterPeer && ours >= r.ofRaw*raw)
 }
 
 func metIf(ok bool) verdict {

@@ -22,7 +22,7 @@ func (b *bench) measure(ctx context.Context, j job) (sample, error) {
 	}
 	var s sample
 	err := b.withMount(ctx, j, func(ctx context.Context, m *mount, dir string) (blocks int64, err error) {
-		if j.work == tarFiles {
+		if j.work.isTar() {
 			s, err = measureTar(ctx, m, filepath.Join(dir, "guest"))
 			return 0, err
 		}
@@ -118,31 +118,23 @@ func measureTar(ctx context.Context, m *mount, guest string) (sample, error) {
 	if err := os.Mkdir(guest, 0o755); err != nil {
 		return sample{}, err
 	}
-	// mount(8) sets the loop device to clear itself at the unmount.
 	defer func() { _ = unix.Unmount(guest, unix.MNT_DETACH) }()
 	start := time.Now()
 	s, err := m.during(func() error {
-		if err := tool(ctx, "mount", "--no-mtab", "-t", "ext4", "-o", "ro,loop", m.path, guest); err != nil {
+		if err := loopMount(ctx, m, guest); err != nil {
 			return err
 		}
-		// Given /dev/null, tar would not read the files at all.
-		return tool(ctx, "tar", "-cf", "/dev/zero", "-C", guest, ".")
+		argv := tarAll(guest)
+		return tool(ctx, argv[0], argv[1:]...)
 	})
 	elapsed := time.Since(start)
 	if err != nil {
 		return s, err
 	}
 	// The guest's page cache still holds the very bytes that tar was given.
-	got, totalBytes, err := sumTree(guest)
+	totalBytes, err := checkTree(guest, m.job.img)
 	if err != nil {
 		return s, err
-	}
-	want, err := os.ReadFile(sumPath(m.job.img.source))
-	if err != nil {
-		return s, err
-	}
-	if got != string(want) {
-		return s, fmt.Errorf("%w in the guest's files", errWrongBytes)
 	}
 	// The loop device lets go of the raw file in the background.
 	if err := unix.Unmount(guest, 0); err != nil {
@@ -152,6 +144,19 @@ func measureTar(ctx context.Context, m *mount, guest string) (sample, error) {
 		time.Sleep(time.Millisecond)
 	}
 	return s.over(float64(totalBytes)/float64(mib), elapsed), ctx.Err()
+}
+
+// loopMount mounts the guest read-only, on a loop device that clears itself at the unmount.
+func loopMount(ctx context.Context, m *mount, guest string) error {
+	if !m.job.work.writable {
+		return tool(ctx, "mount", "--no-mtab", "-t", "ext4", "-o", "ro,loop", m.path, guest)
+	}
+	out, err := output(command(ctx, warm, "losetup", "--find", "--show", m.path))
+	if err != nil {
+		return err
+	}
+	device := string(bytes.TrimSpace(out))
+	return errors.Join(tool(ctx, "mount", "--no-mtab", "-t", "ext4", "-o", "ro", device, guest), tool(ctx, "losetup", "--detach", device))
 }
 
 func backsLoopDevice(path string) bool {
