@@ -15,6 +15,8 @@ const (
 	maxStack = 32
 	// maxCost bounds the reads that one read may turn into.
 	maxCost = 1 << 12
+	// maxLinks bounds the PVs below all of a scan's volumes that are built on others, added up.
+	maxLinks = 1 << 20
 )
 
 // builder maps the volumes of one version of a group, and those that they are built on.
@@ -99,6 +101,9 @@ func (b *builder) use(v *built, name string) (*built, error) {
 	if v.stack, v.cost = max(v.stack, below.stack+1), v.cost+below.cost; v.stack > maxStack || v.cost > maxCost {
 		return nil, errTooComplex
 	}
+	if b.linkBudget -= len(below.on); b.linkBudget < 0 {
+		return nil, fmt.Errorf("the volumes are over the limit of %d uses of physical volumes", maxLinks)
+	}
 	for _, device := range below.on {
 		v.lieOn(device)
 	}
@@ -162,9 +167,9 @@ func (b *builder) shown(lv *logicalVolume) *built {
 
 // addVolumes gives the scan the volumes that a user would see.
 func (b *builder) addVolumes(members []*physicalVolume) {
-	var all []*volume.Volume
-	for _, pv := range members {
-		all = append(all, pv.Volume)
+	var onePerDisk []*volume.Volume
+	for _, set := range volume.ByDisk(members, (*physicalVolume).device) {
+		onePerDisk = append(onePerDisk, set[0].Volume)
 	}
 	for _, lv := range b.group.lvs {
 		if !lv.visible {
@@ -175,9 +180,9 @@ func (b *builder) addVolumes(members []*physicalVolume) {
 			Name: b.group.name + "-" + lv.name, UUID: lv.id, Logical: &volume.LogicalName{Group: b.group.name, Volume: lv.name},
 			Details: v.details, Past: v.isSnapshot, What: "LVM: " + b.what(lv),
 		}
-		// Zeros and errors lie on no device, but still show beside the group's disks.
+		// A volume of zeros, or one that is left out, still shows beside the group's disks.
 		if spec.On = v.on; v.err != nil || len(v.on) == 0 {
-			spec.On = all
+			spec.On = onePerDisk
 		}
 		if v.err == nil {
 			spec.Map, spec.Size, spec.ReadOnly, spec.Identity = v.mapper, v.Size(), lv.readOnly, lv.identity()

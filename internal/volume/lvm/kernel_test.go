@@ -112,22 +112,28 @@ func TestRAIDLevels(t *testing.T) {
 	expectKernel(t, f, reshaping, "raid5", "being reshaped")
 }
 
-func TestExceptionLimit(t *testing.T) {
-	warningsWith := func(budget int) (warnings []string, left int) {
-		var s *scanner
-		kind := *Kind
-		kind.Start = func(scan *volume.Scan) volume.Finder {
-			s = Kind.Start(scan).(*scanner)
-			s.exceptionBudget = budget
-			return s
+// The limits that are too costly to reach are lowered to just what a fixture needs.
+func TestBudgets(t *testing.T) {
+	for limit, budgetOf := range map[int]func(*scanner) *int{
+		maxExceptions: func(s *scanner) *int { return &s.exceptionBudget },
+		maxLinks:      func(s *scanner) *int { return &s.linkBudget },
+	} {
+		scanWith := func(budget int) (over bool, used int) {
+			var left *int
+			kind := *Kind
+			kind.Start = func(scan *volume.Scan) volume.Finder {
+				s := Kind.Start(scan).(*scanner)
+				left = budgetOf(s)
+				*left += budget - limit
+				return s
+			}
+			warnings := volumetest.Scan([]*volume.Kind{&kind}, volume.Options{}, groups(t)["snapshots"].Disks...).Warnings
+			return strings.Contains(fmt.Sprint(warnings), fmt.Sprint("over the limit of ", limit)), budget - *left
 		}
-		warnings = volumetest.Scan([]*volume.Kind{&kind}, volume.Options{}, groups(t)["snapshots"].Disks...).Warnings
-		return warnings, s.exceptionBudget
-	}
-	_, left := warningsWith(maxExceptions)
-	for budget, over := range map[int]bool{maxExceptions - left: false, maxExceptions - left - 1: true} {
-		if warnings, _ := warningsWith(budget); strings.Contains(fmt.Sprint(warnings), "over the limit") != over {
-			t.Errorf("with room for %d: %q", budget, warnings)
+		_, needed := scanWith(limit)
+		atEdge, _ := scanWith(needed)
+		if pastEdge, _ := scanWith(needed - 1); atEdge || !pastEdge {
+			t.Errorf("limit %d, lowered to %d: refused %v, and %v with one less", limit, needed, atEdge, pastEdge)
 		}
 	}
 }

@@ -77,6 +77,8 @@ func checksum(b []byte) uint32 {
 	return ^crc32.Update(^uint32(0xf597a6cf), crc32.IEEETable, b)
 }
 
+func (pv *physicalVolume) device() *volume.Volume { return pv.Volume }
+
 func (pv *physicalVolume) read(buf []byte, off uint64) error {
 	return rangemap.ReadFull(pv.Volume, buf, int64(off))
 }

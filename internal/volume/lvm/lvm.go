@@ -34,7 +34,10 @@ import (
 
 // Kind is LVM's line in the table of kinds.
 var Kind = &volume.Kind{Name: "lvm", Title: "LVM", Folder: "lvm", Start: func(s *volume.Scan) volume.Finder {
-	return &scanner{scan: s, budget: maxScanBytes, exceptionBudget: maxExceptions, parsed: map[string]*group{}, shelves: map[*built]blockcache.Shelf{}}
+	return &scanner{
+		scan: s, budget: maxScanBytes, exceptionBudget: maxExceptions, linkBudget: maxLinks,
+		parsed: map[string]*group{}, shelves: map[*built]blockcache.Shelf{},
+	}
 }}
 
 const maxScanPVs = 4096
@@ -45,8 +48,8 @@ type scanner struct {
 	parsed map[string]*group // by text, which the PVs of a group share
 	pvs    []*physicalVolume
 
-	exceptionBudget int
-	shelves         map[*built]blockcache.Shelf // by the metadata volume of a thin pool
+	exceptionBudget, linkBudget int
+	shelves                     map[*built]blockcache.Shelf // by the metadata volume of a thin pool
 }
 
 func (s *scanner) warn(format string, args ...any) { s.scan.Warn("LVM: "+format, args...) }
@@ -177,7 +180,7 @@ func (s *scanner) assemble(members []*physicalVolume, isCopy bool) {
 // which copies go together, so each disk gets the volumes that it forms alone.
 func (s *scanner) assembleCopies(name string, members []*physicalVolume) {
 	var ambiguous []string
-	for _, set := range volume.ByDisk(members, func(pv *physicalVolume) *volume.Volume { return pv.Volume }) {
+	for _, set := range volume.ByDisk(members, (*physicalVolume).device) {
 		if len(indexByID(set)) == len(set) {
 			s.assemble(set, true)
 			continue

@@ -75,8 +75,8 @@ func (m *mutator) aimInside(disk []byte) {
 }
 
 // try walks the group with edits, each a target, an offset of 16 bits and a
-// value. It reports whether anything was noticed.
-func (m *mutator) try(t testing.TB, edits []byte) bool {
+// value. It returns the warnings.
+func (m *mutator) try(t testing.TB, edits []byte) []string {
 	t.Helper()
 	for edit := range slices.Chunk(edits[:min(len(edits)/editBytes, 64)*editBytes], editBytes) {
 		aim := m.targets[int(edit[0])%len(m.targets)]
@@ -90,8 +90,8 @@ func (m *mutator) try(t testing.TB, edits []byte) bool {
 		set(edit[3])
 	}
 	result := volumetest.Scan([]*volume.Kind{Kind}, volume.Options{}, m.disks...)
-	result.Warnings = nil // some fixtures have them anyway
-	return volumetest.Walk(t, result)
+	volumetest.Walk(t, result)
+	return result.Warnings
 }
 
 func mutators(t testing.TB) (all []*mutator) {
@@ -107,14 +107,18 @@ func TestMutatedMetadata(t *testing.T) {
 		t.Skip("it scans each group hundreds of times")
 	}
 	random := rand.New(rand.NewPCG(1, 2))
-	for _, m := range mutators(t) {
+	for i, m := range mutators(t) {
+		usual, noticed := m.try(t, nil), false
 		for range 100 {
 			var edits []byte
 			for range 1 << random.IntN(4) {
 				edits = le.AppendUint32(edits, random.Uint32())
 				edits[len(edits)-1] = []byte{0, 1, 0xff, '0', '1', '9', byte(random.Uint32())}[random.IntN(7)]
 			}
-			m.try(t, edits)
+			noticed = !slices.Equal(m.try(t, edits), usual) || noticed
+		}
+		if !noticed {
+			t.Errorf("no edit of group %d changed its warnings", i)
 		}
 	}
 }

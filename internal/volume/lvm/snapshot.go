@@ -1,9 +1,11 @@
 package lvm
 
 import (
+	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"sort"
 
@@ -88,12 +90,13 @@ func storeName(text *section) string {
 }
 
 func (s *snapshot) readTables(budget *int) error {
-	table, storeChunks := make([]byte, s.chunkBytes), s.store.Size()/s.chunkBytes
+	table, entry, storeChunks := bufio.NewReader(nil), make([]byte, exceptionBytes), s.store.Size()/s.chunkBytes
 	for chunk := int64(1); chunk < storeChunks; chunk += 1 + s.chunkBytes/exceptionBytes {
-		if err := rangemap.ReadFull(s.store, table, chunk*s.chunkBytes); err != nil {
-			return err
-		}
-		for entry := range slices.Chunk(table, exceptionBytes) {
+		table.Reset(io.NewSectionReader(s.store, chunk*s.chunkBytes, s.chunkBytes))
+		for range s.chunkBytes / exceptionBytes {
+			if _, err := io.ReadFull(table, entry); err != nil {
+				return err
+			}
 			origin, store := le.Uint64(entry), le.Uint64(entry[8:])
 			switch {
 			case store == 0:

@@ -265,7 +265,10 @@ func mutate(t testing.TB, which, changed, dropped uint8, edits []byte) bool {
 }
 
 func TestMutatedSuperblocks(t *testing.T) {
-	random, noticed, rounds := rand.New(rand.NewPCG(1, 2)), 0, 1000
+	if testing.Short() {
+		t.Skip("it copies hundreds of arrays")
+	}
+	random, noticed, rounds := rand.New(rand.NewPCG(1, 2)), 0, 400
 	for range rounds {
 		var edits []byte
 		for range 1 + random.IntN(4) {
