@@ -115,7 +115,10 @@ func TestRandomE01sReadAsTheirModel(t *testing.T) {
 }
 
 func TestE01TablePastTwoGiB(t *testing.T) {
-	const chunkBytes, zeroChunks = 1 << 20, 2046
+	if testing.Short() {
+		t.Skip("slow")
+	}
+	const chunkBytes, zeroChunks = 256 << 10, 8190
 	data := slices.Concat(make([]byte, chunkBytes), testimg.Content(1, 4*chunkBytes))
 	path := testimg.EWF{Data: data, ZeroChunks: zeroChunks, ChunkSectors: chunkBytes / 512}.Write(t)[0]
 	got := make([]byte, len(data))

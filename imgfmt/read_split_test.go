@@ -85,6 +85,8 @@ func TestNumberedFilesThatAreNoParts(t *testing.T) {
 	renamed := filepath.Join(dir, "backup.007")
 	testimg.Convert(t, renamed, data, "vpc", "subformat=dynamic")
 	wantDiskReads(t, openToRead(t, renamed, imgfmt.Options{}), data)
+	testimg.Convert(t, filepath.Join(dir, "backup.001"), data[:512], "vmdk", "")
+	wantDiskReads(t, openToRead(t, renamed, imgfmt.Options{}), data)
 	wantRefusal(t, (&testimg.File{Bytes: []byte("7z\xbc\xaf\x27\x1c....")}).Write(t, filepath.Join(dir, "disk.7z.001")), "a 7-Zip archive")
 	wantRefusal(t, (&testimg.File{Bytes: data}).Write(t, filepath.Join(dir, "notes.2024")), "not recognised")
 }
@@ -101,6 +103,8 @@ func TestEvidenceInAnArchiveAndUnderAnOverlay(t *testing.T) {
 			members = append(members, testimg.OVAMember{Name: filepath.Base(file), Data: b})
 		}
 		archive := filepath.Join(t.TempDir(), "vm.ova")
+		testimg.OVAPack(t, archive, members[2:]) // with no descriptor, the names must do
+		wantDiskReads(t, openToRead(t, archive, imgfmt.Options{}), data)
 		testimg.OVAPack(t, archive, members)
 		for _, path := range []string{archive, files[1]} {
 			if _, err := imgfmt.Open(path, imgfmt.Options{Writable: true}); err == nil || !strings.Contains(err.Error(), "--overlay") {

@@ -17,36 +17,24 @@ var Driver = layer.Driver{
 	Detect: func(f hostfs.File, head []byte) (layer.Evidence, error) {
 		return layer.HeaderEvidence(bytes.HasPrefix(head, []byte(signature)), f, extensions...), nil
 	},
-	Identify: identify, Open: open, ListParts: listParts,
+	Identify: identify, Open: open, FirstPart: firstPart,
 }
 
 func identify(f hostfs.File) (layer.Identity, error) {
-	number, err := readSegmentNumber(f)
+	s, err := readSegment(f)
 	if err != nil {
 		return layer.Identity{}, err
 	}
-	if number > 1 {
-		return layer.Identity{}, layer.Errorf(f.Name(), "this is segment %d of an E01 image", number).Advise("give the first").Wrap(layer.ErrOnlyPart)
-	}
-	first, err := readSegment(f)
-	if err != nil {
-		return layer.Identity{}, err
-	}
-	v, err := findVolume(f, []*segment{first})
+	v, err := findVolume(f, []*segment{s})
 	if err != nil {
 		return layer.Identity{}, err
 	}
 	return v.identity(), nil
 }
 
-// listParts gives every name that a later segment could have, since the first does not say how many there are.
-func listParts(f hostfs.File) (parts layer.Parts, err error) {
-	if number, err := readSegmentNumber(f); err != nil || number > 1 {
-		return parts, err
+func firstPart(f hostfs.File) []string {
+	if number, err := readSegmentNumber(f); err == nil && number > 1 {
+		return []string{namesBeside(f, number).of(1)}
 	}
-	names := namesBeside(f, 1)
-	for number := 2; number <= maxSegments; number++ {
-		parts.Others = append(parts.Others, names.of(number))
-	}
-	return parts, nil
+	return nil
 }

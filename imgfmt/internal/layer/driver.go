@@ -44,6 +44,9 @@ type Driver struct {
 	Join func(f hostfs.File, env Env) (hostfs.File, error)
 	// ListParts returns the files that the image in f names, and opens none.
 	ListParts func(f hostfs.File) (Parts, error)
+	// FirstPart returns the names that an image's first file may have, the best
+	// first, if f can be a later one of its numbered files. It sees every file that the user names.
+	FirstPart func(f hostfs.File) []string
 	// PartByName says whether a file's name is that of a part of an image.
 	PartByName func(name string) Part
 	// TakesGivenParts lets --parent name a part, as it does a backing file.

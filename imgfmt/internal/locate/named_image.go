@@ -23,6 +23,9 @@ func (f *Finder) NamedImage(given string) (src Source, name string, err error) {
 	if p.FileBytes == 0 && p.Err != nil {
 		return src, "", p.Err
 	}
+	if first := f.firstPartOf(src.Path); first.Path != "" {
+		return f.openedInstead(src.Path, first)
+	}
 	unknown := errors.Is(p.Err, formats.ErrUnrecognised) || errors.Is(p.Err, layer.ErrOnlyPart)
 	kind := formats.PartByName(base).Kind
 	// A flat extent starts with guest data, which can look like anything.
@@ -32,8 +35,7 @@ func (f *Finder) NamedImage(given string) (src Source, name string, err error) {
 			return src, "", err
 		}
 		if owner.Path != "" {
-			f.warnf(src.Path, "this is only a part of %s, which is opened instead", owner.Path)
-			return owner, owner.Stem(), nil
+			return f.openedInstead(src.Path, owner)
 		}
 	}
 	switch {
@@ -55,6 +57,32 @@ func (f *Finder) NamedImage(given string) (src Source, name string, err error) {
 	}
 	src.Format = p.FileFormat
 	return src, name, nil
+}
+
+func (f *Finder) openedInstead(part string, image Source) (Source, string, error) {
+	f.warnf(part, "this is only a part of %s, which is opened instead", image.Path)
+	return image, image.Stem(), nil
+}
+
+// firstPartOf returns the image that a file is a later numbered part of, if that is beside it.
+func (f *Finder) firstPartOf(path string) Source {
+	files := glance{finder: f, image: path}
+	defer files.close()
+	file, err := files.openPath(path)
+	if err != nil {
+		return Source{}
+	}
+	for _, d := range formats.All {
+		if d.FirstPart == nil {
+			continue
+		}
+		for _, name := range d.FirstPart(file) {
+			if first, _, err := f.admitPart(path, []string{name}); err == nil && first != path && f.Probe(first).FileFormat == d.Name {
+				return Source{Path: first, Format: d.Name}
+			}
+		}
+	}
+	return Source{}
 }
 
 // survivorOf returns, for salvage, the one extent that is named after a descriptor
@@ -97,12 +125,6 @@ func (f *Finder) owns(image, part string) bool {
 // findOwner returns the image beside a file that the file is a part of, if any.
 func (f *Finder) findOwner(part string) (Source, error) {
 	owners := slices.DeleteFunc(f.neighbours(filepath.Dir(part), nil), func(path string) bool { return !f.owns(path, part) })
-	// Where parts are only numbered, one that could be the first may be the second.
-	if candidates := slices.Clone(owners); len(candidates) == 2 {
-		owners = slices.DeleteFunc(owners, func(path string) bool {
-			return slices.ContainsFunc(candidates, func(other string) bool { return f.owns(other, path) && !f.owns(path, other) })
-		})
-	}
 	switch len(owners) {
 	case 0:
 		return Source{}, nil

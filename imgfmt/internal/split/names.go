@@ -45,21 +45,11 @@ func detect(f hostfs.File, _ []byte) (layer.Evidence, error) {
 	return layer.NoEvidence, nil
 }
 
-// partByName has the first part looked for, since a later one starts with guest
-// data that can look like anything. If there is none, the content decides.
-func partByName(path string) layer.Part {
-	if name, ok := parseName(path); ok && name.number > 0 {
-		return layer.Part{Kind: layer.StructuredPart}
+// firstPart goes by the name alone, since a part starts with guest data that can look like anything.
+func firstPart(f hostfs.File) (names []string) {
+	name, _ := parseName(f.Name())
+	for number := range min(name.number, 2) {
+		names = append(names, name.of(number))
 	}
-	return layer.Part{}
-}
-
-// listParts gives every name that a later part could have, if f can be the first.
-func listParts(f hostfs.File) (parts layer.Parts, _ error) {
-	if name, ok := parseName(f.Name()); ok && name.number <= 1 {
-		for number := name.number + 1; number <= maxNumber; number++ {
-			parts.Others = append(parts.Others, name.of(number))
-		}
-	}
-	return parts, nil
+	return names
 }

@@ -25,8 +25,10 @@ const (
 
 // Driver is the format's line in the table.
 var Driver = layer.Driver{
-	Name: format, Title: "split raw", Extensions: []string{".000", ".001"},
-	Detect: detect, Open: open, ListParts: listParts, PartByName: partByName, ChangesUnmarked: true,
+	Name: format, Title: "split raw",
+	// Every set of several parts has exactly one such, wherever its numbers start.
+	Extensions: []string{".001"},
+	Detect:     detect, Open: open, FirstPart: firstPart, ChangesUnmarked: true,
 }
 
 // part is a file, or the lack of one.

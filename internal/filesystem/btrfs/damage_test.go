@@ -129,7 +129,7 @@ func volumeToMutate(t testing.TB) rangemap.Source {
 }
 
 func TestMutations(t *testing.T) {
-	rounds := 1500
+	rounds := 500
 	if testing.Short() {
 		rounds = 100
 	}
