@@ -3,7 +3,9 @@ package volume
 import (
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"sync"
 )
 
@@ -15,6 +17,11 @@ var (
 	ErrNoKey    = errors.New("no key was given")
 	ErrWrongKey = errors.New("no key that was given opens it")
 )
+
+// Locked adds to an error of [Keyring.Unlock] what would open the volume, and how to give it.
+func Locked(why error, protectors []string) error {
+	return fmt.Errorf("it is locked, and %w; give --key-file for one of its protectors: %s", why, strings.Join(protectors, ", "))
+}
 
 // Keys is where passphrases, recovery passwords and key files come from.
 type Keys interface {

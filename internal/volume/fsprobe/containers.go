@@ -54,9 +54,10 @@ func probeLVM(v *volume) Result {
 }
 
 func probeBitLocker(v *volume) Result {
-	// BitLocker To Go poses as FAT32, and differs only by this identifier.
+	// BitLocker To Go poses as FAT32, and differs only by one of these identifiers.
+	const usedSpaceGUID = "\x3b\x4d\xa8\x92\x80\xdd\x0e\x4d\x9e\x4e\xb1\xe3\x28\x4e\xae\xd8"
 	const toGoGUID = "\x3b\xd6\x67\x49\x29\x2e\xd8\x4a\x83\x99\xf6\xa3\x39\xe3\xd0\x01"
-	if string(v.read(3, 8)) == "-FVE-FS-" || string(v.read(3, 8)) == "MSWIN4.1" && string(v.read(424, 16)) == toGoGUID {
+	if string(v.read(3, 8)) == "-FVE-FS-" || string(v.read(3, 8)) == "MSWIN4.1" && (string(v.read(424, 16)) == toGoGUID || string(v.read(424, 16)) == usedSpaceGUID) {
 		return Result{Type: "BitLocker"}
 	}
 	return Result{}

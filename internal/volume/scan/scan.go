@@ -6,6 +6,8 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/volume"
+	"github.com/diskfuse/diskfuse/internal/volume/bitlocker"
+	"github.com/diskfuse/diskfuse/internal/volume/luks"
 	"github.com/diskfuse/diskfuse/internal/volume/lvm"
 	"github.com/diskfuse/diskfuse/internal/volume/md"
 	"github.com/diskfuse/diskfuse/internal/volume/partition"
@@ -17,6 +19,8 @@ import (
 var Kinds = []*volume.Kind{
 	partition.Kind,
 	md.Kind,
+	luks.Kind,
+	bitlocker.Kind,
 	lvm.Kind,
 }
 

@@ -1,0 +1,140 @@
+package bitlocker
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"sort"
+
+	"github.com/diskfuse/diskfuse/internal/rangemap"
+	"github.com/diskfuse/diskfuse/internal/volume/sectorcrypt"
+)
+
+const (
+	// maxOffset is far past any disk, and keeps sums of offsets from overflowing.
+	maxOffset = 1 << 60
+	// vistaBootBytes at the start of a Vista volume are never encrypted.
+	vistaBootBytes = 8 << 10
+)
+
+// layout is the map of an unlocked volume.
+type layout struct {
+	sectorBytes int64
+	// stored is the volume as it lies, decrypted is all of it deciphered, and
+	// judged is whichever of the two each sector's content shows to be right.
+	stored            rangemap.Source
+	decrypted, judged io.ReaderAt
+
+	// The first displacedBytes lie at displacedTo.
+	displacedBytes, displacedTo int64
+	// reserved is BitLocker's own, and doubtful is what the metadata cannot vouch for.
+	reserved, doubtful spans
+	// With encrypt-on-write the regions take the place of ciphertext, and what none covers is doubtful.
+	ciphertext     span
+	encryptOnWrite bool
+	regions        []region
+}
+
+// newLayout needs no cipher for a volume that is decrypted.
+func newLayout(stored rangemap.Source, h *volumeHeader, m *metadata, cipher *sectorcrypt.Cipher, warn warner) (rangemap.Mapper, error) {
+	l := &layout{sectorBytes: h.sectorBytes, stored: stored, ciphertext: span{0, m.Watermark}}
+	if !l.isSectorOffset(m.Watermark) {
+		return nil, fmt.Errorf("its metadata is damaged: the encrypted part cannot end at byte %d", m.Watermark)
+	}
+	if m.Watermark > stored.Size() {
+		warn("the BitLocker volume is cut short: it has %d of %d bytes", stored.Size(), m.Watermark)
+	}
+	if cipher == nil {
+		l.ciphertext.end = 0
+	} else {
+		l.decrypted, l.judged = cipher.Reader(stored), judgingReader(stored, cipher, int(h.sectorBytes))
+		switch {
+		case h.encryptOnWrite:
+			l.readBitmaps(h.eowOffsets, warn)
+		case m.State == stateConverting:
+			l.doubtConversion(m)
+		}
+		if m.State == stateEncrypted && m.Watermark == 0 { // as Vista leaves it
+			l.ciphertext.end = maxOffset
+		}
+	}
+	if l.doubtful = l.doubtful.sorted(); len(l.doubtful) > 0 {
+		warn("BitLocker was converting the sectors from byte %d on; %s", l.doubtful[0].start, doubtConsequence)
+	}
+
+	areaBytes := int64(metadataAreaBytes)
+	if m.Version == versionVista {
+		areaBytes = max(vistaMetadataAreaBytes, h.clusterBytes)
+		l.ciphertext.start = min(vistaBootBytes, l.ciphertext.end)
+	} else {
+		l.displacedBytes, l.displacedTo = max(int64(m.DisplacedSectors), 1)*h.sectorBytes, m.DisplacedTo
+		if !l.isSectorOffset(l.displacedTo) || l.displacedTo < l.displacedBytes {
+			return nil, fmt.Errorf("its metadata is damaged: the first sectors cannot lie at byte %d", l.displacedTo)
+		}
+		l.reserve(l.displacedTo, l.displacedBytes)
+	}
+	for _, off := range m.Offsets {
+		l.reserve(off, areaBytes)
+	}
+	l.reserved = l.reserved.sorted()
+	if m.Version == versionVista {
+		return l.withVistaBootSectors(h, m.DisplacedTo), nil
+	}
+	return l, nil
+}
+
+func (l *layout) isSectorOffset(off int64) bool {
+	return off >= 0 && off <= maxOffset && off%l.sectorBytes == 0
+}
+
+func (l *layout) reserve(start, size int64) { l.reserved.add(start, size, l.sectorBytes) }
+func (l *layout) doubt(start, size int64)   { l.doubtful.add(start, size, l.sectorBytes) }
+
+// withVistaBootSectors restores the boot sector, and its backup if that is a volume header too.
+func (l *layout) withVistaBootSectors(h *volumeHeader, mftMirrorCluster int64) rangemap.Mapper {
+	restored := map[int64]rangemap.Run{}
+	for _, number := range []int64{0, h.ntfsSectors} {
+		sector := make([]byte, l.sectorBytes)
+		if number >= 0 && number < l.stored.Size()/l.sectorBytes && rangemap.ReadFull(l.stored, sector, number*l.sectorBytes) == nil && hasSignature(sector) {
+			restoreVistaHeader(sector, mftMirrorCluster)
+			restored[number] = rangemap.At(bytes.NewReader(sector), 0, l.sectorBytes)
+		}
+	}
+	size := l.stored.Size()
+	return rangemap.Slice(rangemap.Patch(rangemap.NewView(l, size), l.sectorBytes, restored), 0, size)
+}
+
+// Map implements [rangemap.Mapper].
+func (l *layout) Map(off, length int64) (rangemap.Run, error) {
+	if off < l.displacedBytes {
+		return l.mapStored(l.displacedTo+off, min(length, l.displacedBytes-off)), nil
+	}
+	reserved, n := l.reserved.find(off)
+	if reserved {
+		return rangemap.Hole(n), nil
+	}
+	return l.mapStored(off, min(length, n)), nil
+}
+
+// mapStored says how to read the sectors that are stored at off.
+func (l *layout) mapStored(off, length int64) rangemap.Run {
+	doubtful, n := l.doubtful.find(off)
+	if length = min(length, n); doubtful {
+		return rangemap.At(l.judged, off, length)
+	}
+	encrypted, n := spans{l.ciphertext}.find(off)
+	if l.encryptOnWrite {
+		switch i := sort.Search(len(l.regions), func(i int) bool { return l.regions[i].end > off }); {
+		case i == len(l.regions):
+			return rangemap.At(l.judged, off, length)
+		case l.regions[i].start > off:
+			return rangemap.At(l.judged, off, min(length, l.regions[i].start-off))
+		default:
+			encrypted, n = l.regions[i].find(off, length)
+		}
+	}
+	if encrypted {
+		return rangemap.At(l.decrypted, off, min(length, n))
+	}
+	return rangemap.At(l.stored, off, min(length, n))
+}

@@ -1,0 +1,84 @@
+package bitlocker
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"io"
+)
+
+const (
+	logSignature  = "OLRDHEVF"
+	maxLogRecords = 16
+)
+
+// logHeader starts a conversion log. Windows writes a record to it before it
+// rewrites a block of sectors, so that it can finish after a power cut.
+type logHeader struct {
+	Signature             [8]byte
+	Bytes, Version, State uint16
+	SectorBytes           uint32
+	VolumeBytes           int64
+	BlockBytes            uint32
+	RecordBytes           uint32
+	Factor, Records       uint32
+	Watermark             int64
+}
+
+// logRecord starts a record. With encrypt-on-write, one whose Watermark is 0 says that all is done.
+type logRecord struct {
+	Bytes, Version          uint16
+	Sequence                uint64
+	Watermark               int64
+	BodyBytes, BodyChecksum uint32
+	Checksum                uint32
+}
+
+type conversionLog struct {
+	logHeader
+	newest logRecord
+}
+
+func readLog(r io.ReaderAt, off int64) (log conversionLog, err error) {
+	if log.logHeader, err = readStruct[logHeader](r, off); err != nil {
+		return log, err
+	}
+	if string(log.Signature[:]) != logSignature {
+		return log, errSignature
+	}
+	err = errors.New("it has no sound record")
+	// The header takes a sector, whose size is the physical one's on some disks.
+	for _, first := range []int64{512, 4096} {
+		for i := range int64(min(log.Records, maxLogRecords)) {
+			record, unreadable := readStruct[logRecord](r, off+first+i*int64(log.RecordBytes))
+			if unreadable == nil && record.isSound() && (err != nil || record.Sequence > log.newest.Sequence) {
+				log.newest, err = record, nil
+			}
+		}
+	}
+	return log, err
+}
+
+func (r logRecord) isSound() bool {
+	stored, _ := binary.Append(nil, le, r) // it fails only for other types
+	return int(r.Bytes) == len(stored) && crc32.ChecksumIEEE(stored[:len(stored)-4]) == r.Checksum
+}
+
+// doubtConversion doubts the sectors around the watermark of a volume that was
+// being converted. The log may be further on than the metadata.
+func (l *layout) doubtConversion(m *metadata) {
+	l.doubt(m.Watermark, int64(m.ConvertingBytes))
+	off, size := m.conversionLog()
+	if size == 0 {
+		return
+	}
+	log, err := readLog(l.stored, off)
+	if err != nil || log.newest.Watermark == 0 || !l.isSectorOffset(log.newest.Watermark) {
+		return
+	}
+	start, end := min(m.Watermark, log.newest.Watermark), max(m.Watermark, log.newest.Watermark)+int64(log.BlockBytes)
+	if m.NextState == stateDecrypted { // which goes from the end to the start
+		start = max(start-int64(log.BlockBytes), 0)
+	}
+	l.doubt(start, end-start)
+}

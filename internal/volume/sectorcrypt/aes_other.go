@@ -1,0 +1,5 @@
+//go:build !amd64 || purego
+
+package sectorcrypt
+
+func hardwareDecrypter([]byte) blockDecrypter { return nil }
