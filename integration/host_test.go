@@ -17,7 +17,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
-// The script runs in a namespace of its own, so that the inner one copies only this test's mount.
+// The script has namespaces of its own, so that a failure leaves no process behind.
 func TestCopyInAnotherNamespaceCountsOnlyWhileAFileIsOpen(t *testing.T) {
 	testenv.Root(t)
 	testenv.FUSE(t)
@@ -36,7 +36,7 @@ func TestCopyInAnotherNamespaceCountsOnlyWhileAFileIsOpen(t *testing.T) {
 		sleep 0.3; echo >go
 		wait $unmount
 		echo >go`
-	testenv.Run(t, "timeout", "--kill-after=1", "170", "unshare", "--mount", "sh", "-ec", script, binary, image, t.TempDir())
+	testenv.Run(t, "timeout", "--signal=KILL", "170", "unshare", "--mount-proc", "--pid", "--kill-child", "sh", "-ec", script, binary, image, t.TempDir())
 	copy(content, "late")
 	testimg.WantSame(t, "the image", qemuReads(t, image), content)
 }
@@ -149,4 +149,17 @@ func TestWritableDaemonIsAnIOFlusher(t *testing.T) {
 	}) {
 		t.Error("a thread of the daemon may wait for write-back when it allocates")
 	}
+}
+
+func TestOrdinaryUserGetsMountFlagsAndANotifier(t *testing.T) {
+	u := testenv.NewUser(t)
+	image, _ := smallDisk(t)
+	helper := filepath.Join(u.Home, "mount.diskfuse")
+	noError(t, os.Symlink(binary, helper))
+	// The daemon warns if it cannot start its notifier.
+	if r := runCmd(t, u.Command(helper, u.Copy(t, image), "mnt", "-o", "rw,sync,noexec")); r != (result{}) {
+		t.Fatalf("the helper gave %+v", r)
+	}
+	wantText(t, string(u.Run(t, "findmnt", "-no", "OPTIONS", "mnt")), "noexec", ",sync")
+	u.Run(t, binary, "unmount", "mnt")
 }
