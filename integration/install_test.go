@@ -191,7 +191,7 @@ func TestManualAndCompletionKnowEveryFlag(t *testing.T) {
 		for _, text := range []string{page.stdout, reference} {
 			wantText(t, text, "diskfuse "+command)
 		}
-		wantText(t, complete(command[:3]), command+"\n")
+		wantText(t, complete(command[:len(command)-1]), command+"\n")
 		for _, flag := range regexp.MustCompile(`(?m)^   (--[\w-]+)`).FindAllStringSubmatch(succeed(t, command, "--help").stdout, -1) {
 			for _, text := range []string{page.stdout, reference, complete(command, "--")} {
 				wantText(t, text, flag[1])
