@@ -77,7 +77,21 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 	if format := imgfmt.FormatByExtension(target); format != "" && format != imgfmt.Raw {
 		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; qemu-img convert makes other formats", target))
 	}
-	return interruptibly(c.Context, func(ctx context.Context) error { return transfer.Export(ctx, d, target, progress) })
+	return interruptibly(c.Context, func(ctx context.Context) error {
+		return transfer.NewContent(ctx, d, progress).Export(target, filesOf(d))
+	})
+}
+
+// filesOf returns the host files that disks are read from. A copy may be no more open than they are.
+func filesOf(disks ...*imgfmt.Disk) (paths []string) {
+	for _, d := range disks {
+		for _, l := range d.Layers() {
+			for _, f := range l.Files {
+				paths = append(paths, f.Path)
+			}
+		}
+	}
+	return paths
 }
 
 // interruptibly lets a signal cancel work, which then has time to remove its partial files.

@@ -9,11 +9,8 @@ import (
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
-)
 
-const (
-	largeWriteBytes  = 128 << 10
-	writeBehindBytes = 8 << 20
+	"github.com/diskfuse/diskfuse/internal/host/writeback"
 )
 
 // OSFile is a [File] on the host.
@@ -23,13 +20,11 @@ type OSFile struct {
 	writable bool
 	device   bool
 
-	size     atomic.Int64
-	streamed atomic.Int64
-	// alwaysCaches says that the host has no uncached writes.
-	alwaysCaches atomic.Bool
-	dirty        atomic.Bool
-	recent       atomic.Bool
-	lost         atomic.Pointer[error] // the first failed sync
+	size   atomic.Int64
+	bulk   writeback.Stream
+	dirty  atomic.Bool
+	recent atomic.Bool
+	lost   atomic.Pointer[error] // the first failed sync
 	// known is the last range found to be data. Finding where data ends can
 	// cost the host a walk over all the file's extents.
 	known atomic.Pointer[dataRange]
@@ -152,25 +147,12 @@ func (f *OSFile) WriteAt(p []byte, off int64) (int, error) {
 	return done, err
 }
 
-// write starts the write-out of large pieces early, so that the next sync has
-// little left to do. That consumes no error: Sync still reports it.
+// write leaves small pieces in the cache, where they may be written again.
 func (f *OSFile) write(fd int, p []byte, off int64) (int, error) {
-	if len(p) < largeWriteBytes {
+	if len(p) < writeback.LargeBytes {
 		return unix.Pwrite(fd, p, off)
 	}
-	if !f.alwaysCaches.Load() {
-		// This also frees the pages afterwards, for the next piece to use.
-		n, err := unix.Pwritev2(fd, [][]byte{p}, off, unix.RWF_DONTCACHE)
-		if !errors.Is(err, errors.ErrUnsupported) {
-			return n, err
-		}
-		f.alwaysCaches.Store(true)
-	}
-	if f.streamed.Add(int64(len(p))) >= writeBehindBytes {
-		f.streamed.Store(0)
-		_ = unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE)
-	}
-	return unix.Pwrite(fd, p, off)
+	return f.bulk.Pwrite(fd, p, off)
 }
 
 // WriteDurably leaves a clean file clean, so that its descriptor can still be taken.

@@ -3,12 +3,10 @@
 package newfile
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -19,37 +17,12 @@ import (
 // content comes from other files, name them as sources: the new one is then no
 // more open to others than any of them.
 func Write(path string, fill func(*os.File) error, sources ...string) error {
-	if err := Vacant(path); err != nil {
+	set := Set{Sources: sources}
+	defer set.Discard()
+	if err := set.Add(path, fill); err != nil {
 		return err
 	}
-	dir := filepath.Dir(path)
-	mode := modeFor(dir, sources)
-	// A file with no name leaves nothing behind even if the process is killed.
-	temp := ""
-	f, err := openUnnamed(dir, mode)
-	if err != nil {
-		temp = filepath.Join(dir, ".diskfuse-"+rand.Text()+".partial")
-		if f, err = os.OpenFile(temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, mode); err != nil {
-			return named(path, err)
-		}
-		defer func() { _ = os.Remove(temp) }()
-	}
-	defer func() { _ = f.Close() }()
-
-	if err := fill(f); err != nil {
-		var failed *fs.PathError
-		if errors.As(err, &failed) && failed.Path == f.Name() {
-			return named(path, err)
-		}
-		return err
-	}
-	if err := f.Sync(); err != nil {
-		return named(path, err)
-	}
-	if err := publish(f, temp, path); err != nil {
-		return named(path, err)
-	}
-	return syncDir(dir)
+	return set.Publish()
 }
 
 // ownFDs is the only way to give a name to a file that has none.
