@@ -72,6 +72,7 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 		if isTerminal(os.Stdout) {
 			return misuse(c, "a raw disk is not for a terminal: redirect stdout, or name a file")
 		}
+		widenPipe(os.Stdout)
 		return transfer.Stream(c.Context, d, os.Stdout, progress)
 	}
 	if format := imgfmt.FormatByExtension(target); format != "" && format != imgfmt.Raw {

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/urfave/cli/v2"
+	"golang.org/x/sys/unix"
 
 	"github.com/diskfuse/diskfuse/internal/extract"
 	"github.com/diskfuse/diskfuse/internal/guesttree"
@@ -31,6 +32,7 @@ func catCommand() *cli.Command {
 }
 
 func runCat(c *cli.Context, m *guesttree.Machine) (result error) {
+	widenPipe(os.Stdout)
 	for _, path := range c.Args().Tail() {
 		file, err := m.Find(path, true)
 		if err == nil {
@@ -84,6 +86,7 @@ func runCp(c *cli.Context, m *guesttree.Machine) error {
 	observer := extract.Observer{Failed: messages.fail, Warn: messages.warn, Progress: func(done int64) { messages.progress("copying", done, unknownTotal) }}
 	var err error
 	if dest == "-" {
+		widenPipe(os.Stdout)
 		err = extract.Tar(c.Context, items, os.Stdout, observer)
 	} else {
 		err = interruptibly(c.Context, func(ctx context.Context) error { return copyTo(ctx, items, len(paths) == 1, dest, observer) })
@@ -124,3 +127,7 @@ func copyTo(ctx context.Context, items []extract.Item, single bool, dest string,
 	}
 	return extract.Copy(ctx, items, dest, observer)
 }
+
+// widenPipe lets the reader at the other end be woken for a MiB at a time, and not
+// for each 64 KiB. Where f is no pipe, or the user's pipes are at their limit, nothing is lost.
+func widenPipe(f *os.File) { _, _ = unix.FcntlInt(f.Fd(), unix.F_SETPIPE_SZ, 1<<20) }

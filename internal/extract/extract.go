@@ -18,7 +18,7 @@ import (
 )
 
 // smallBytes is the size up to which a file is read whole, with one call.
-const smallBytes = 256 << 10
+const smallBytes = 64 << 10
 
 // Item is a file or folder to take out.
 type Item struct {
