@@ -98,7 +98,7 @@ func TestCreateRefusals(t *testing.T) {
 		words           string
 	}{
 		{"a.vmdk", "", 0, "multiple of 512"}, {"a.vmdk", "", 1000, "multiple of 512"}, {"a.vmdk", "monolithicFlat", 65 << 40, "64 TiB"},
-		{"a.vmdk", "", 2041 << 30, "twoGbMaxExtentSparse"}, {"a.vhd", "", 2041 << 30, "2040 GiB"}, {"a.vhdx", "", 512, "does not create"},
+		{"a.vmdk", "", 2041 << 30, "twoGbMaxExtentSparse"}, {"a.vhd", "", 2041 << 30, "2040 GiB"}, {"a.qcow2", "", 512, "does not create"},
 		{"a", "", 512, "--type"}, {"a.vmdk", "fixed", 512, "name or the type"}, {"a.vmdk", "qcow2", 512, "monolithicSparse"},
 		{"a\"\nRW.vmdk", "", 512, "cannot hold this name"}, {"no/a.vhd", "", 512, "no such file"},
 	} {

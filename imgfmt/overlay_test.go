@@ -32,6 +32,9 @@ func TestOverlayReopensOnlyOnItsBase(t *testing.T) {
 		if filepath.Ext(other) == ".vhd" {
 			other = filepath.Join(b.dir, "base.vhd")
 		}
+		if filepath.Ext(w.overlay) == ".avhdx" { // its name decides the identity of a test's VHDX
+			other = b.putVHDX("other.vhdx", testimg.VHDX{})
+		}
 		_ = wantWriteRefused(t, other, w.options(), "does not belong")
 		_ = wantWriteRefused(t, w.path, Options{Overlay: other}, other)
 		_ = wantWriteRefused(t, w.path, Options{Overlay: w.path}, w.path)

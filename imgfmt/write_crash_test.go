@@ -10,6 +10,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -198,8 +199,8 @@ func (r *crashRig) inspect(state crashsim.State, versions [][]byte) ([]byte, err
 			return nil, fault.Err
 		}
 	}
-	if r.cid.Name == "CID" && d.Layers()[0].IDs[0] == r.cid && !bytes.Equal(content, r.content) {
-		return nil, errors.New("the data has changed, and the CID has not")
+	if top := d.Layers()[0]; top.Format != VHD && top.IDs[0] == r.cid && !bytes.Equal(content, r.content) {
+		return nil, fmt.Errorf("the data has changed, and the %s has not", r.cid.Name)
 	}
 	return content, oldOrNew(content, versions)
 }
@@ -209,6 +210,8 @@ func (r *crashRig) wellFormed(state crashsim.State) error {
 	last := state[r.files[len(r.files)-1]]
 	word := func(off int) int { return int(binary.LittleEndian.Uint32(last[off:])) }
 	switch {
+	case bytes.HasPrefix(last, []byte("vhdxfile")):
+		return vhdxWellFormed(last)
 	case r.cid.Name != "CID":
 		initial := r.initial[r.files[len(r.files)-1]]
 		if footer := func(b []byte) []byte { return b[(len(b)-1)&^511:][:511] }; !bytes.Equal(footer(last), footer(initial)) {
@@ -313,19 +316,34 @@ func crashLayouts() []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(writeLayouts)), func(name string) bool { return !crashLayout(name) })
 }
 
+// crashQuota returns a layout's part of some number of states. A VHDX has 4 MiB of
+// structures to copy for each state, so its layouts get a tenth of the others' part.
+func crashQuota(name string, states int) int {
+	weight := func(name string) int {
+		if strings.HasPrefix(name, "vhdx") {
+			return 1
+		}
+		return 10
+	}
+	total := 0
+	for _, other := range crashLayouts() {
+		total += weight(other)
+	}
+	return states*weight(name)/total + 1
+}
+
 func TestPowerCuts(t *testing.T) {
 	collectRarely(t)
 	var total, layouts atomic.Int64
-	quota := *crashStates/len(crashLayouts()) + 1
 	t.Cleanup(func() {
 		// Unless -run chose some of the layouts.
-		if t.Logf("%d distinct crash states", total.Load()); int(layouts.Load())*quota > *crashStates && int(total.Load()) < *crashStates {
+		if t.Logf("%d distinct crash states", total.Load()); int(layouts.Load()) == len(crashLayouts()) && int(total.Load()) < *crashStates {
 			t.Errorf("want at least %d", *crashStates)
 		}
 	})
 	eachWriteLayout(t, crashDiskBytes, crashLayout, func(t *testing.T, w writeTarget) {
 		layouts.Add(1)
-		total.Add(int64(newCrashRig(t, w).cutPower(quota)))
+		total.Add(int64(newCrashRig(t, w).cutPower(crashQuota(filepath.Base(t.Name()), *crashStates))))
 	})
 }
 
@@ -334,12 +352,12 @@ func TestPowerCuts(t *testing.T) {
 // while it has files open in a mount of its own.
 func CutPowerDuringSynchronousWrites(t *testing.T, writer SynchronousWriter) {
 	collectRarely(t)
-	total, names := 0, crashLayouts()
-	for _, name := range names {
+	total := 0
+	for _, name := range crashLayouts() {
 		t.Run(name, func(t *testing.T) {
 			r := newCrashRig(t, writeLayouts[name](newWriteBuilder(t, crashDiskBytes)))
 			r.synchronous = writer
-			total += r.cutPower(*crashStates/10/len(names) + 1)
+			total += r.cutPower(crashQuota(name, *crashStates/10))
 		})
 	}
 	t.Logf("%d distinct crash states", total)

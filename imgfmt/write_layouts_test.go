@@ -272,10 +272,18 @@ var writeLayouts = map[string]func(b writeBuilder) writeTarget{
 	"overlay on vhd": func(b writeBuilder) writeTarget {
 		return b.overlaid(b.differencing(b.child, 512<<10).path, "over.vhd", b.child, judgeVHDChain)
 	},
+	"vhdx fixed":           func(b writeBuilder) writeTarget { return b.createdVHDX("fixed") },
+	"vhdx dynamic":         func(b writeBuilder) writeTarget { return b.createdVHDX("dynamic") },
+	"vhdx trimmed 4K":      func(b writeBuilder) writeTarget { return b.trimmedVHDX() },
+	"vhdx pending log":     func(b writeBuilder) writeTarget { return b.loggedVHDX() },
+	"vhdx differencing":    func(b writeBuilder) writeTarget { return b.differencingVHDX(512) },
+	"vhdx differencing 4K": func(b writeBuilder) writeTarget { return b.differencingVHDX(4096) },
 	"overlay on vhdx": func(b writeBuilder) writeTarget {
-		path := filepath.Join(b.dir, "base.vhdx")
-		testimg.VHDX{Size: int64(len(b.base)), Writes: []testimg.VHDXWrite{{Data: b.base}}}.Write(b.t, path)
-		return b.overlaid(path, "over.vmdk", b.base, nil)
+		return b.overlaid(b.baseVHDX(512), "over.vmdk", b.base, nil)
+	},
+	"overlay in vhdx": func(b writeBuilder) writeTarget {
+		b = b.evenSectors(512)
+		return b.overlaid(b.baseVHDX(512), "over.avhdx", b.base, judgeVHDXChain)
 	},
 	"overlay on ova": func(b writeBuilder) writeTarget {
 		path, disk := filepath.Join(b.dir, "base.ova"), b.stream("disk1.vmdk")

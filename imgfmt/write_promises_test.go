@@ -236,7 +236,7 @@ func TestTheFormatsLimitIsENOSPC(t *testing.T) {
 
 func TestZerosOverAHoleAllocateNothing(t *testing.T) {
 	thin := func(name string) bool {
-		return !strings.HasPrefix(name, "f") && !strings.HasSuffix(name, "raw") && !strings.HasSuffix(name, "vhdx")
+		return !strings.HasPrefix(name, "f") && !strings.HasSuffix(name, "raw") && name != "vhdx fixed"
 	}
 	eachWriteLayout(t, 3<<20, thin, func(t *testing.T, w writeTarget) {
 		d := w.open(t)

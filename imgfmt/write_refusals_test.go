@@ -81,7 +81,7 @@ func TestWriteHazardsNeedForce(t *testing.T) {
 
 func TestWriteInPlaceSuggestsAnOverlay(t *testing.T) {
 	readOnly := func(name string) bool {
-		return slices.Contains([]string{"stream", "sesparse", "vhdx", "ova"}, strings.TrimPrefix(name, "overlay on "))
+		return slices.Contains([]string{"stream", "sesparse", "ova"}, strings.TrimPrefix(name, "overlay on "))
 	}
 	eachWriteLayout(t, 256<<10, readOnly, func(t *testing.T, w writeTarget) {
 		if err := wantWriteRefused(t, w.path, Options{Writable: true, Force: true}, "--overlay"); !errors.Is(err, errors.ErrUnsupported) {

@@ -11,10 +11,14 @@ import (
 
 func createCommand() *cli.Command {
 	types := imgfmt.CreateTypes()
+	var titles, defaults []string
+	for _, d := range imgfmt.CreateDefaults() {
+		titles, defaults = append(titles, d.Title), append(defaults, "NAME"+d.Extension+" is "+d.Type)
+	}
 	return &cli.Command{
-		Name: "create", ArgsUsage: "IMAGE SIZE", Usage: "make an empty VMDK or VHD",
+		Name: "create", ArgsUsage: "IMAGE SIZE", Usage: "make an empty image: " + strings.Join(titles, ", "),
 		Description: "SIZE is in bytes, or has K, M, G or T for powers of 1024. Nothing is ever overwritten.\n" +
-			"Without --type, NAME.vmdk is monolithicSparse and NAME.vhd is dynamic.",
+			"Without --type, " + strings.Join(defaults, ", ") + ".",
 		Flags: []cli.Flag{&cli.StringFlag{Name: "type", Usage: "the image's `TYPE`: " + strings.Join(types, ", ")}},
 		Action: func(c *cli.Context) error {
 			size, err := parseSize(c.Args().Get(1))

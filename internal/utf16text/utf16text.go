@@ -1,4 +1,4 @@
-// Package utf16text reads the UTF-16 strings that on-disk structures hold.
+// Package utf16text reads and writes the UTF-16 strings that on-disk structures hold.
 package utf16text
 
 import (
@@ -14,4 +14,12 @@ func Decode(b []byte, order binary.ByteOrder) string {
 		units = append(units, order.Uint16(b))
 	}
 	return string(utf16.Decode(units))
+}
+
+// Encode returns text with no byte order mark and no NUL at its end.
+func Encode(text string, order binary.AppendByteOrder) (b []byte) {
+	for _, unit := range utf16.Encode([]rune(text)) {
+		b = order.AppendUint16(b, unit)
+	}
+	return b
 }

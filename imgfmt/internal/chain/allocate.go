@@ -39,8 +39,12 @@ func (w *writer) put(p []byte, off int64) (done int64, err error) {
 		if run.Kind == layer.Bad {
 			return done, run.Err
 		}
+		mending := len(w.repairs) > 0
 		if err := w.prepare(at); err != nil {
 			return done, err
+		}
+		if mending { // replaying a log moves what it held
+			continue
 		}
 		n := run.Length
 		if run.Kind == layer.Stored {
@@ -78,6 +82,17 @@ func (w *writer) zero(off, length int64, punch bool) (done int64, err error) {
 			})
 		case layer.Absent:
 			run.Length, err = w.hideParent(at, run.Length)
+		case layer.Zero:
+			if !run.Undefined {
+				break
+			}
+			if err = w.prepare(at); err == nil {
+				run.Length, err = w.allocate(at, run.Length, nil)
+			}
+		case layer.Synthetic: // it is in a log, and is stored once that is replayed
+			if len(w.repairs) > 0 {
+				run.Length, err = 0, w.prepare(at)
+			}
 		}
 		if err != nil {
 			return done, err

@@ -87,7 +87,7 @@ func (b *builder) createOverlay(path string, base *Disk) error {
 		return err
 	}
 	described := layer.Base{
-		Info: top.Info(), Size: base.size, Path: top.Source.Path, Relative: relative, Modified: top.Files[0].Info.ModTime(),
+		Layer: top.Layer, Info: top.Info(), Size: base.size, Path: top.Source.Path, Relative: relative, Modified: top.Files[0].Info.ModTime(),
 		Member: top.Source.Member, Fingerprint: func() (string, error) { return fingerprint(base) },
 	}
 	for _, l := range base.links {
@@ -95,7 +95,7 @@ func (b *builder) createOverlay(path string, base *Disk) error {
 			described.Files = append(described.Files, f.Name())
 		}
 	}
-	format := formats.OverlayFor(top.Source.Driver())
+	format := formats.OverlayFor(top.Source.Driver(), path)
 	if format.Name != top.Source.Format {
 		described.Foreign = top.Source.Format
 	}

@@ -54,10 +54,10 @@ func first(wanted func(*layer.Driver) bool) *layer.Driver {
 	return nil
 }
 
-// OverlayFor returns the format of a new overlay on a base: the base's own if
+// OverlayFor returns the format of a new overlay at path: its base's own if
 // that can have one, and otherwise the one that can record a foreign base.
-func OverlayFor(base *layer.Driver) *layer.Driver {
-	if base.CreateChild != nil {
+func OverlayFor(base *layer.Driver, path string) *layer.Driver {
+	if base.CreateChild != nil && (!base.ChildByName || ByExtension(path) == base) {
 		return base
 	}
 	return &vmdk.Driver

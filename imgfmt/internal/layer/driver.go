@@ -72,6 +72,9 @@ type Driver struct {
 	// CreateChild makes an empty overlay, which ChildNoun describes.
 	CreateChild func(path string, base Base) error
 	ChildNoun   string
+	// ChildByName keeps CreateChild to overlays that have one of the format's
+	// extensions. Any other name gives what it gave before the format had its own.
+	ChildByName bool
 }
 
 // Evidence is how much a file looks like a format. The strongest wins.
@@ -136,8 +139,9 @@ const (
 
 // Base is the layer that a new overlay is to lie on.
 type Base struct {
-	Info *Info
-	Size int64 // of the disk
+	Layer Layer
+	Info  *Info
+	Size  int64 // of the disk
 	// Path is that of its file, and Relative the same from the overlay's folder.
 	Path, Relative string
 	Modified       time.Time

@@ -48,8 +48,11 @@ const (
 
 // Run is a range of a layer whose bytes have one source.
 type Run struct {
-	Kind   Kind
-	Length int64
+	Kind Kind
+	// Undefined marks a Zero run whose content the format leaves to each reader.
+	// Writing zeros over it is therefore a change.
+	Undefined bool
+	Length    int64
 
 	// File and Offset give the first byte of a Stored run, and the grain of a
 	// Compressed one. A Synthetic run is at Offset of Reader, and File is the

@@ -81,14 +81,29 @@ func (p *Pages) IsDirty(index int64) bool { return p.dirty[index] != nil }
 // Dirty returns the number of changed pages.
 func (p *Pages) Dirty() int64 { return int64(len(p.dirty)) }
 
+// Write is bytes and their place in a file.
+type Write struct {
+	Offset int64
+	Data   []byte
+}
+
+// Changes returns the writes that bring the disk up to date, in the order of the
+// pages' numbers. Their data lasts until Forget.
+func (p *Pages) Changes() []Write {
+	writes := make([]Write, 0, len(p.dirty))
+	for _, index := range slices.Sorted(maps.Keys(p.dirty)) {
+		for _, home := range p.dirty[index].homes {
+			writes = append(writes, Write{home, p.dirty[index].B})
+		}
+	}
+	return writes
+}
+
 // Flush writes the changed pages. It neither syncs nor needs the lock.
 func (p *Pages) Flush() error {
-	for _, index := range slices.Sorted(maps.Keys(p.dirty)) {
-		d := p.dirty[index]
-		for _, home := range d.homes {
-			if _, err := p.file.WriteAt(d.B, home); err != nil {
-				return err
-			}
+	for _, w := range p.Changes() {
+		if _, err := p.file.WriteAt(w.Data, w.Offset); err != nil {
+			return err
 		}
 	}
 	return nil

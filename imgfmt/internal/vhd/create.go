@@ -11,10 +11,10 @@ import (
 	"path/filepath"
 	"strings"
 	"time"
-	"unicode/utf16"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/host/newfile"
+	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 // Creator marks the disks that this package makes.
@@ -109,23 +109,16 @@ func CreateChild(path string, parent *layer.Info, modified time.Time, relative, 
 	if _, err := hex.Decode(h.ParentUniqueID[:], []byte(strings.ReplaceAll(parent.IDs[0].Value, "-", ""))); err != nil {
 		return err
 	}
-	copy(h.ParentUnicodeName[:len(h.ParentUnicodeName)-2], encodeUTF16(filepath.Base(absolute), be))
+	copy(h.ParentUnicodeName[:len(h.ParentUnicodeName)-2], utf16text.Encode(filepath.Base(absolute), be))
 	if !strings.HasPrefix(relative, "../") {
 		relative = "./" + relative
 	}
 	var paths [][]byte
 	for i, l := range []struct{ code, path string }{{windowsRelative, relative}, {windowsAbsolute, absolute}} {
 		h.Locators[i].PlatformCode = [4]byte([]byte(l.code))
-		paths = append(paths, encodeUTF16(strings.ReplaceAll(l.path, "/", `\`), binary.LittleEndian))
+		paths = append(paths, utf16text.Encode(strings.ReplaceAll(l.path, "/", `\`), binary.LittleEndian))
 	}
 	return writeSparse(path, ft, h, paths, sources...)
-}
-
-func encodeUTF16(text string, order binary.AppendByteOrder) (raw []byte) {
-	for _, unit := range utf16.Encode([]rune(text)) {
-		raw = order.AppendUint16(raw, unit)
-	}
-	return raw
 }
 
 // writeSparse writes a disk with no blocks. paths holds the locators' data.

@@ -1,6 +1,8 @@
 package vhdx
 
 import (
+	"sync"
+
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
@@ -43,39 +45,61 @@ func (e batEntry) empty() bool {
 	return false
 }
 
-// disk is the layer. Nothing in it changes after newDisk.
-type disk struct {
-	*structure
-	info layer.Info
-
+// geometry says how a disk's blocks are numbered in its BAT.
+type geometry struct {
 	blocks     int64
 	chunkRatio int64 // payload blocks in a chunk
-	bat        *layer.Array
-	bitmaps    layer.Pages // numbered by their place in the file
+}
+
+func geometryOf(p parameters) geometry {
+	return geometry{layer.CeilDiv(p.diskBytes, p.blockBytes), sectorsPerChunk * p.sectorBytes / p.blockBytes}
+}
+
+func (g geometry) payloadIndex(block int64) int64 { return block + block/g.chunkRatio }
+func (g geometry) bitmapIndex(chunk int64) int64  { return (chunk+1)*(g.chunkRatio+1) - 1 }
+func (g geometry) chunks() int64                  { return layer.CeilDiv(g.blocks, g.chunkRatio) }
+
+// batEntries returns how many entries the BAT needs.
+func (g geometry) batEntries(differencing bool) int64 {
+	if differencing {
+		return g.bitmapIndex(g.chunks()-1) + 1
+	}
+	return g.payloadIndex(g.blocks-1) + 1
+}
+
+// disk is the layer.
+type disk struct {
+	*structure
+	geometry
+	info layer.Info
+
 	// reserved is where no payload may lie: the regions and the bitmap blocks.
 	reserved layer.Regions
+
+	mu      sync.RWMutex // guards the changed pages of bat and bitmaps
+	bat     *layer.Array
+	bitmaps layer.Pages // numbered by their place in the file
+
+	// changed says that the file has been given a new DataWriteGuid.
+	changed bool
+	free    *freeSpace // nil until the first allocation
 }
 
 func newDisk(s *structure, cache *blockcache.Cache) (*disk, error) {
 	d := &disk{
-		structure:  s,
-		info:       s.describe(),
-		blocks:     layer.CeilDiv(s.params.diskBytes, s.params.blockBytes),
-		chunkRatio: sectorsPerChunk * s.params.sectorBytes / s.params.blockBytes,
-		bitmaps:    layer.NewPages(cache, s.file),
+		structure: s,
+		info:      s.describe(),
+		geometry:  geometryOf(s.params),
+		bitmaps:   layer.NewPages(cache, s.file),
 	}
-	entries := d.payloadIndex(d.blocks-1) + 1
-	if chunks := d.bitmapChunks(); chunks > 0 {
-		entries = d.bitmapIndex(chunks-1) + 1
-	}
-	bat := s.regions.bat
-	if room := (bat.End - bat.Start) / batEntryBytes; room < entries {
+	bat, entries := s.regions.bat, d.batEntries(s.parent != nil)
+	room := (bat.End - bat.Start) / batEntryBytes
+	if room < entries {
 		if err := s.salvageable(layer.ErrorAt(s.file, regionTableOffset, "the BAT has room for %d entries, but the disk needs %d", room, entries)); err != nil {
 			return nil, err
 		}
-		entries = room
 	}
-	d.bat = layer.NewArray(cache, s.file, bat.Start, entries, layer.LittleEndian64)
+	d.bat = layer.NewArray(cache, s.file, bat.Start, room, layer.LittleEndian64)
 
 	reserved := append([]layer.Span(nil), s.regions.all...)
 	for chunk := range d.bitmapChunks() {
@@ -93,15 +117,12 @@ func newDisk(s *structure, cache *blockcache.Cache) (*disk, error) {
 
 func (d *disk) Info() *layer.Info { return &d.info }
 
-func (d *disk) payloadIndex(block int64) int64 { return block + block/d.chunkRatio }
-func (d *disk) bitmapIndex(chunk int64) int64  { return (chunk+1)*(d.chunkRatio+1) - 1 }
-
 // bitmapChunks returns how many chunks may have a sector bitmap.
 func (d *disk) bitmapChunks() int64 {
 	if d.parent == nil {
 		return 0
 	}
-	return layer.CeilDiv(d.blocks, d.chunkRatio)
+	return d.chunks()
 }
 
 // usedBytes returns how much of a block is part of the disk.
@@ -120,6 +141,8 @@ func (d *disk) lookUp(block, last int64) (e batEntry, end int64, err error) {
 
 // Map implements [layer.Layer].
 func (d *disk) Map(off, length int64) layer.Run {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
 	blockBytes := d.params.blockBytes
 	block := off / blockBytes
 	e, end, err := d.lookUp(block, (off+length-1)/blockBytes)
@@ -133,7 +156,7 @@ func (d *disk) Map(off, length int64) layer.Run {
 	if e.empty() {
 		// Only a block that is not present shows the parent. Zeros are the one
 		// reading that MS-VHDX allows for all the other empty states.
-		return layer.Run{Kind: layer.Zero, Length: length}
+		return layer.Run{Kind: layer.Zero, Undefined: e.state() != zero, Length: length}
 	}
 	within := off % blockBytes
 	length = min(length, blockBytes-within)
@@ -191,6 +214,12 @@ func (d *disk) neededBitmap(chunk int64) (int64, error) {
 	return off, err
 }
 
+// bitOf returns where the page with a sector's bit is, given where its chunk's
+// bitmap is, and the bit's number in that page.
+func bitOf(bitmap, sector int64) (home, bit int64) {
+	return bitmap + sector%sectorsPerChunk/bitsPerPage*bitmapPageBytes, sector % bitsPerPage
+}
+
 // sectorRun reports whether the file holds the sector at off, and for how many
 // bytes, at most length, the answer or the error is the same.
 func (d *disk) sectorRun(off, length int64) (present bool, n int64, err error) {
@@ -200,8 +229,7 @@ func (d *disk) sectorRun(off, length int64) (present bool, n int64, err error) {
 	if err != nil {
 		return false, length, err
 	}
-	home := bitmap + sector%sectorsPerChunk/bitsPerPage*bitmapPageBytes
-	bit := sector % bitsPerPage
+	home, bit := bitOf(bitmap, sector)
 	sectors := min(layer.CeilDiv(off+length, sectorBytes)-sector, bitsPerPage-bit)
 	page, err := d.bitmaps.View(home/bitmapPageBytes, bitmapPageBytes, func(b []byte) error { return layer.Read(d.file, b, home) })
 	if err == nil {

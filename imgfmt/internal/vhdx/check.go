@@ -8,9 +8,20 @@ import (
 // Check implements [layer.Layer]. It reports no leaks: VHDX has no record of
 // free space but the gaps between its structures, and healthy files have them.
 func (d *disk) Check(c *layer.Checker) {
+	first := len(c.Faults)
 	for _, fault := range d.faults {
 		c.Add(fault)
 	}
+	d.checkBlocks(c)
+	// Every cure writes, and none is certain in a file that is not understood.
+	if c.Unmendable > 0 || d.readOnly != "" {
+		for i := first; i < len(c.Faults); i++ {
+			c.Faults[i].Fix = nil
+		}
+	}
+}
+
+func (d *disk) checkBlocks(c *layer.Checker) {
 	// Map keeps blocks out of the regions, so only blocks need to claim space.
 	// They claim it in the real file only, whose size then bounds the memory.
 	var space layer.Space

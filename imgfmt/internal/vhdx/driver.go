@@ -9,6 +9,10 @@ const (
 	formatName        = "vhdx"
 	extension         = ".vhdx"
 	snapshotExtension = ".avhdx"
+
+	typeFixed        = "fixed"
+	typeDynamic      = "dynamic"
+	typeDifferencing = "differencing"
 )
 
 // Driver is the format's line in the table.
@@ -18,4 +22,12 @@ var Driver = layer.Driver{
 		return layer.HeaderEvidence(Detect(head), f, extension, snapshotExtension), nil
 	},
 	Identify: Identify, Open: Open,
+
+	Writes: true,
+
+	Types: []string{typeDynamic, typeFixed},
+	Create: func(path, imageType string, size int64) error {
+		return create(path, imageType, size, layer.SectorSize)
+	},
+	CreateChild: createChild, ChildNoun: "a differencing VHDX", ChildByName: true,
 }

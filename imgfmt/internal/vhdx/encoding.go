@@ -1,6 +1,7 @@
 package vhdx
 
 import (
+	"crypto/rand"
 	"encoding/binary"
 	"encoding/hex"
 	"fmt"
@@ -22,6 +23,21 @@ func decode[T any](b []byte) (v T) {
 	return v
 }
 
+// encode returns a structure as stored, padded with zeros to at least size bytes.
+func encode[T any](v T, size int) []byte {
+	b := make([]byte, max(size, binary.Size(v)))
+	if _, err := binary.Encode(b, le, v); err != nil {
+		panic(err)
+	}
+	return b
+}
+
+// sealed fills in the checksum of a header, a region table or a log entry.
+func sealed(b []byte) []byte {
+	le.PutUint32(b[4:], checksum(b))
+	return b
+}
+
 // checksum returns the CRC-32C of a header, a region table or the start of a
 // log entry. Each keeps its own in bytes 4 to 7, which count as zeros.
 func checksum(b []byte) uint32 {
@@ -32,6 +48,13 @@ func checksum(b []byte) uint32 {
 
 // guid is a GUID as stored: its first three fields are little-endian.
 type guid [16]byte
+
+// newGUID returns a random GUID, of version 4.
+func newGUID() (g guid) {
+	_, _ = rand.Read(g[:]) // never fails
+	g[7], g[8] = g[7]&0x0f|0x40, g[8]&0x3f|0x80
+	return g
+}
 
 func (g guid) swapped() guid {
 	slices.Reverse(g[:4])

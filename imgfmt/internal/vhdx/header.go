@@ -9,6 +9,10 @@ import (
 const (
 	headerSectionBytes = mib
 
+	headerSignature      = "head"
+	regionTableSignature = "regi"
+	formatVersion        = 1
+
 	headerOffset = 64 * kib
 	headerBytes  = 4 * kib
 
@@ -79,8 +83,9 @@ type replica struct {
 	data   []byte
 }
 
-// readReplicas returns the one or two copies that are intact.
-func (s *structure) readReplicas(what, signature string, first int64, size int) ([]replica, error) {
+// readReplicas returns the one or two copies that are intact. restore is the
+// cure for a lost one, and is given what should be in its place.
+func (s *structure) readReplicas(what, signature string, first int64, size int, restore func(replica) error) ([]replica, error) {
 	var intact []replica
 	var lost int64
 	for _, off := range []int64{first, first + copyDistance} {
@@ -98,13 +103,14 @@ func (s *structure) readReplicas(what, signature string, first int64, size int) 
 	case 0:
 		return nil, layer.Malformed(s.file, first, "both copies of the %s fail their checksum", what)
 	case 1:
-		s.note(layer.Redundancy, layer.ErrorAt(s.file, lost, "this copy of the %s fails its checksum, so the other is used", what))
+		s.mendable(layer.Redundancy, layer.ErrorAt(s.file, lost, "this copy of the %s fails its checksum, so the other is used", what),
+			"restored it from the other", func() error { return restore(replica{lost, intact[0].data}) })
 	}
 	return intact, nil
 }
 
 func (s *structure) readHeaders() error {
-	copies, err := s.readReplicas("header", "head", headerOffset, headerBytes)
+	copies, err := s.readReplicas("header", headerSignature, headerOffset, headerBytes, s.restoreHeader)
 	if err != nil {
 		return err
 	}
@@ -121,7 +127,8 @@ func (s *structure) readHeaders() error {
 			}
 		}
 	}
-	if s.header.Version != 1 {
+	s.headerAt = at
+	if s.header.Version != formatVersion {
 		return s.unsupported(at, "format version %d", s.header.Version)
 	}
 	if s.header.logPending() && s.header.LogVersion != 0 {
@@ -136,7 +143,7 @@ func (s *structure) unsupported(off int64, format string, args ...any) error {
 }
 
 func (s *structure) readRegions() error {
-	copies, err := s.readReplicas("region table", "regi", regionTableOffset, regionTableBytes)
+	copies, err := s.readReplicas("region table", regionTableSignature, regionTableOffset, regionTableBytes, s.restoreRegionTable)
 	if err != nil {
 		return err
 	}
@@ -168,6 +175,7 @@ func (s *structure) readRegions() error {
 		case e.Flags&regionRequired != 0:
 			return s.unsupported(at, "region %s", e.GUID)
 		}
+		s.vetPlace("region "+e.GUID.String(), place)
 		seen[e.GUID] = true
 		r.all = layer.NewRegions(append(r.all, place)...)
 	}

@@ -19,10 +19,16 @@ const (
 
 var vhdxLocator = mustGUID("b04aefb7-d19e-4a81-b789-25b8e9445913")
 
+const (
+	keyLinkage      = "parent_linkage"
+	keyRelativePath = "relative_path"
+	keyAbsolutePath = "absolute_win32_path"
+)
+
 var (
-	linkageKeys = []string{"parent_linkage", "parent_linkage2"}
+	linkageKeys = []string{keyLinkage, "parent_linkage2"}
 	// pathKeys is in the order in which MS-VHDX has the paths tried.
-	pathKeys = []string{"relative_path", "volume_path", "absolute_win32_path"}
+	pathKeys = []string{keyRelativePath, "volume_path", keyAbsolutePath}
 )
 
 type locatorHeader struct {
@@ -34,6 +40,20 @@ type locatorHeader struct {
 type locatorEntry struct {
 	KeyOffset, ValueOffset uint32
 	KeyLength, ValueLength uint16
+}
+
+type keyValue struct{ key, value string }
+
+func encodeLocator(pairs ...keyValue) []byte {
+	table := encode(locatorHeader{LocatorType: vhdxLocator, KeyValueCount: uint16(len(pairs))}, 0)
+	var texts []byte
+	for _, pair := range pairs {
+		key, value := utf16text.Encode(pair.key, le), utf16text.Encode(pair.value, le)
+		at := locatorHeaderBytes + len(pairs)*locatorEntryBytes + len(texts)
+		table = append(table, encode(locatorEntry{uint32(at), uint32(at + len(key)), uint16(len(key)), uint16(len(value))}, 0)...)
+		texts = slices.Concat(texts, key, value)
+	}
+	return append(table, texts...)
 }
 
 // parseLocator fills in parent, as far as it can. An error completes a sentence

@@ -19,7 +19,10 @@ const (
 	entryHeaderBytes = 64
 	descriptorBytes  = 32
 
-	entrySignature = "loge"
+	entrySignature          = "loge"
+	dataDescriptorSignature = "desc"
+	zeroDescriptorSignature = "zero"
+	dataSectorSignature     = "data"
 
 	// maxUpdates bounds the descriptors that are replayed. The usual log, of
 	// 1 MiB, has room for a thirty-second of them.
@@ -123,16 +126,16 @@ func (r *ring) entryAt(off int64, visit func(update)) (*entry, error) {
 }
 
 func isDataSector(b []byte, sequence uint64) bool {
-	return string(b[:4]) == "data" && uint64(le.Uint32(b[4:]))<<32|uint64(le.Uint32(b[logSectorBytes-4:])) == sequence
+	return string(b[:4]) == dataSectorSignature && uint64(le.Uint32(b[4:]))<<32|uint64(le.Uint32(b[logSectorBytes-4:])) == sequence
 }
 
 // update returns what d asks for, given where its data sector would be.
 func (d descriptor) update(sequence uint64, dataSector int64) (u update, ok bool) {
 	length := uint64(logSectorBytes)
 	switch string(d.Signature[:]) {
-	case "desc":
+	case dataDescriptorSignature:
 		u = update{source: dataSector, leading: d.LeadingBytes, trailing: d.TrailingBytes}
-	case "zero":
+	case zeroDescriptorSignature:
 		length = le.Uint64(d.LeadingBytes[:])
 	default:
 		return u, false
@@ -193,7 +196,7 @@ func (s *structure) replayLog() error {
 		return err
 	case !r.used:
 		// A writer names the log in the header before it writes the first entry.
-		s.note(layer.Unclean, layer.Errorf(f.Name(), "the file was not closed cleanly; its log holds nothing to replay"))
+		s.mendable(layer.Unclean, layer.Errorf(f.Name(), "the file was not closed cleanly; its log holds nothing to replay"), "marked the log as empty", s.flushLog)
 		return nil
 	case active == nil:
 		return s.salvageable(layer.ErrorAt(f, r.start, "a log is pending, but it holds no complete sequence of entries"))
@@ -217,7 +220,8 @@ func (s *structure) replayLog() error {
 	if !truncated {
 		s.file.grow(layer.Offset(head.LastFileOffset))
 	}
-	s.note(layer.Unclean, layer.Errorf(f.Name(), "the file was not closed cleanly; its log was replayed in memory, and the file is unchanged"))
+	s.mendable(layer.Unclean, layer.Errorf(f.Name(), "the file was not closed cleanly; its log was replayed in memory, and the file is unchanged"),
+		"replayed the log into the file", s.flushLog)
 	if stranded > 0 {
 		s.note(layer.Damage, layer.ErrorAt(f, r.start, "the log has a gap, and the entries after it were not replayed, so the last writes may be missing").
 			Advise("if the machine did not crash, "+layer.AdviceCopy))

@@ -11,8 +11,11 @@ const (
 	metadataEntryBytes = 32 // the table's header is as long
 	maxItemBytes       = mib
 
-	itemIsUser     = 1 << 0
-	itemIsRequired = 1 << 2
+	metadataSignature = "metadata"
+
+	itemIsUser        = 1 << 0
+	itemIsVirtualDisk = 1 << 1
+	itemIsRequired    = 1 << 2
 
 	leaveBlockAllocated = 1 << 0
 	hasParent           = 1 << 1
@@ -89,17 +92,21 @@ func (s *structure) readItems() (items [itemCount]item, err error) {
 		return items, err
 	}
 	head := decode[metadataTableHeader](table)
-	if string(head.Signature[:]) != "metadata" || head.EntryCount > maxTableEntries {
+	if string(head.Signature[:]) != metadataSignature || head.EntryCount > maxTableEntries {
 		return items, layer.Malformed(s.file, region.Start, "the metadata table's header is damaged")
 	}
 	for i := range int64(head.EntryCount) {
 		at := (i + 1) * metadataEntryBytes
 		e := decode[metadataTableEntry](table[at:])
 		at += region.Start
+		s.items = append(s.items, e)
 		index, known := e.systemItem()
 		if !known {
 			if e.Flags&itemIsRequired != 0 {
 				return items, s.unsupported(at, "metadata item %s", e.ItemID)
+			}
+			if e.Flags&itemIsUser == 0 && e.ItemID != (guid{}) {
+				s.forbidWriting("it has the system metadata item %s, which diskfuse does not know", e.ItemID)
 			}
 			continue
 		}
@@ -159,6 +166,9 @@ func (s *structure) readMetadata() error {
 		blockBytes:  int64(file.BlockSize),
 		sectorBytes: int64(sectorBytes),
 		fixed:       file.Flags&leaveBlockAllocated != 0,
+	}
+	if file.Flags&^(leaveBlockAllocated|hasParent) != 0 {
+		s.forbidWriting("its file parameters have the flags %#x, some of which diskfuse does not know", file.Flags)
 	}
 	// No byte of the disk depends on these two, so a file may lack them.
 	copy(s.params.diskID[:], items[itemDiskID].data)

@@ -4,6 +4,8 @@ import (
 	"io"
 	"slices"
 	"sort"
+	"sync"
+	"sync/atomic"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
@@ -52,19 +54,52 @@ func flatten(updates []update) []update {
 // Size and ReadAt only, so it is never the File of a run.
 type replayed struct {
 	hostfs.File
-	size    int64
+	grown atomic.Int64 // the size that the log gives the file
+	// mu keeps the log from being used again while a patch is read from it.
+	mu      sync.RWMutex
 	patches []update // sorted and disjoint
 }
 
 // grow extends the file with zeros to size, and to the end of the last patch.
 func (r *replayed) grow(size int64) {
-	r.size = max(r.size, size)
 	if len(r.patches) > 0 {
-		r.size = max(r.size, r.patches[len(r.patches)-1].End)
+		size = max(size, r.patches[len(r.patches)-1].End)
 	}
+	r.grown.Store(size)
 }
 
-func (r *replayed) Size() int64 { return r.size }
+func (r *replayed) Size() int64 { return max(r.grown.Load(), r.File.Size()) }
+
+// writeBack durably makes the file what it reads as, and drops the patches.
+func (r *replayed) writeBack() error {
+	stored := r.File.Size()
+	if r.Size() > stored {
+		if err := r.Truncate(r.Size()); err != nil {
+			return err
+		}
+	}
+	sector := make([]byte, logSectorBytes)
+	for _, patch := range r.patches {
+		var err error
+		if !patch.zero() {
+			if err = r.readPatched(sector, patch.Start); err == nil {
+				_, err = r.WriteAt(sector, patch.Start)
+			}
+		} else if patch.Start < stored {
+			err = r.Punch(patch.Start, min(patch.End, stored)-patch.Start)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := r.Sync(); err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.patches = nil
+	return nil
+}
 
 // patchAt returns the patch that covers off, if any, and how many bytes from
 // off, at most length, are in the same case.
@@ -82,10 +117,17 @@ func (r *replayed) patchAt(off, length int64) (*update, int64) {
 
 // run tells where the bytes at off really are.
 func (r *replayed) run(off, length int64) layer.Run {
-	if off >= r.size {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.runLocked(off, length)
+}
+
+func (r *replayed) runLocked(off, length int64) layer.Run {
+	size := r.Size()
+	if off >= size {
 		return layer.Unreadable(length, layer.CutOff(r.File))
 	}
-	patch, length := r.patchAt(off, min(length, r.size-off))
+	patch, length := r.patchAt(off, min(length, size-off))
 	switch {
 	case patch == nil && off < r.File.Size():
 		return layer.StoredRun(r.File, off, length)
@@ -96,12 +138,14 @@ func (r *replayed) run(off, length int64) layer.Run {
 }
 
 func (r *replayed) ReadAt(p []byte, off int64) (done int, err error) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
 	for done < len(p) {
 		at := off + int64(done)
-		if at < 0 || at >= r.size {
+		if at < 0 || at >= r.Size() {
 			return done, io.EOF
 		}
-		run := r.run(at, int64(len(p)-done))
+		run := r.runLocked(at, int64(len(p)-done))
 		part := p[done:][:run.Length]
 		switch run.Kind {
 		case layer.Stored:

@@ -1,6 +1,7 @@
-// Package vhdx reads fixed, dynamic and differencing VHDX files, as MS-VHDX
-// defines them. [Open] gives a read-only layer. A pending log is replayed in
-// memory, so the file is never written.
+// Package vhdx reads, writes and makes fixed, dynamic and differencing VHDX
+// files, as MS-VHDX defines them. [Open] gives a layer and changes nothing: a
+// pending log is replayed in memory, and into the file only before a write or
+// by a repair.
 //
 // The first MiB is fixed. The rest lies anywhere, in units of 1 MiB:
 //
@@ -24,6 +25,7 @@ package vhdx
 
 import (
 	"bytes"
+	"fmt"
 	"strconv"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -65,6 +67,9 @@ func Open(f hostfs.File, env layer.Env) (layer.Layer, error) {
 	if err != nil {
 		return nil, err
 	}
+	if env.Writable {
+		d.info.Hazards = hazards(f.Name())
+	}
 	for _, fault := range s.faults {
 		env.Warn(fault.Err)
 	}
@@ -78,16 +83,24 @@ type structure struct {
 	salvage bool
 	faults  []layer.Fault // what did not stop the opening
 
+	// readOnly is the first reason that was found not to write to the file.
+	readOnly string
+
 	creator string
 	header  header
+	// headerAt is where the current header is.
+	headerAt int64
+	// renewed says that the file has been given a new FileWriteGuid.
+	renewed bool
 	regions regions
+	items   []metadataTableEntry
 	params  parameters
 	parent  *layer.Parent
 }
 
 func load(f hostfs.File, salvage bool) (*structure, error) {
-	s := &structure{file: &replayed{File: f, size: f.Size()}, salvage: salvage}
-	for _, step := range []func() error{s.readIdentifier, s.readHeaders, s.replayLog, s.readRegions, s.readMetadata} {
+	s := &structure{file: &replayed{File: f}, salvage: salvage}
+	for _, step := range []func() error{s.readIdentifier, s.readHeaders, s.replayLog, s.readRegions, s.readMetadata, s.vetLayout} {
 		if err := step(); err != nil {
 			return nil, err
 		}
@@ -120,6 +133,18 @@ func (s *structure) note(class layer.Class, err error) {
 	s.faults = append(s.faults, layer.Fault{Class: class, Err: err})
 }
 
+// mendable notes a fault that has a certain cure.
+func (s *structure) mendable(class layer.Class, err error, cure string, fix func() error) {
+	s.faults = append(s.faults, layer.Fault{Class: class, Err: err, Cure: cure, Fix: fix})
+}
+
+// forbidWriting takes the end of a sentence that begins "it cannot be written, because".
+func (s *structure) forbidWriting(format string, args ...any) {
+	if s.readOnly == "" {
+		s.readOnly = fmt.Sprintf(format, args...)
+	}
+}
+
 // salvageable returns err as a refusal or, under salvage, notes it and returns nil.
 func (s *structure) salvageable(err *layer.Error) error {
 	if !s.salvage {
@@ -141,12 +166,12 @@ func (s *structure) identity() layer.Identity {
 func (s *structure) describe() layer.Info {
 	info := layer.Info{
 		Identity:   s.identity(),
-		Type:       "dynamic",
+		Type:       typeDynamic,
 		SectorSize: int(s.params.sectorBytes),
 		UnitSize:   s.params.blockBytes,
 		Creator:    s.creator,
 		Unclean:    s.header.logPending(),
-		ReadOnly:   "diskfuse does not write VHDX",
+		ReadOnly:   s.readOnly,
 		Properties: []layer.Property{
 			{Name: "virtual disk ID", Value: s.params.diskID.String()},
 			{Name: "file write GUID", Value: s.header.FileWriteGUID.String()},
@@ -155,9 +180,9 @@ func (s *structure) describe() layer.Info {
 		},
 	}
 	if s.parent != nil {
-		info.Type = "differencing"
+		info.Type = typeDifferencing
 	} else if s.params.fixed {
-		info.Type = "fixed"
+		info.Type = typeFixed
 	}
 	if info.Unclean {
 		info.Properties = append(info.Properties, layer.Property{Name: "log GUID", Value: s.header.LogGUID.String()})

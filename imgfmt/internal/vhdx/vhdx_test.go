@@ -26,7 +26,7 @@ func TestHyperVDynamicSample(t *testing.T) {
 		if got := fmt.Sprintf("%x", sha256.Sum256(content)); got != row.SHA256 {
 			t.Errorf("the disk's SHA-256 is %s, want %s", got, row.SHA256)
 		}
-		if info := img.Info(); info.Creator != "Microsoft Windows 10.0.18363.0" || info.Unclean || info.ReadOnly == "" {
+		if info := img.Info(); info.Creator != "Microsoft Windows 10.0.18363.0" || info.Unclean || info.ReadOnly != "" {
 			t.Errorf("info is %+v", info)
 		}
 		wantFaults(t, img)
