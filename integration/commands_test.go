@@ -140,14 +140,19 @@ func TestFailedExportLeavesNothingAndOverwritesNothing(t *testing.T) {
 	wantListing(t, full, "")
 }
 
-// onTerminal runs the binary with a terminal of its own, and returns what that shows.
-func onTerminal(t *testing.T, args ...string) (shown string, status int) {
+func openTerminal(t *testing.T) (master, terminal *os.File) {
 	t.Helper()
-	master := openUntilEnd(t, "/dev/ptmx", os.O_RDWR|unix.O_NOCTTY)
+	master = openUntilEnd(t, "/dev/ptmx", os.O_RDWR|unix.O_NOCTTY)
 	noError(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
 	noError(t, err)
-	terminal := openUntilEnd(t, fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY)
+	return master, openUntilEnd(t, fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY)
+}
+
+// onTerminal runs the binary with a terminal of its own, and returns what that shows.
+func onTerminal(t *testing.T, args ...string) (shown string, status int) {
+	t.Helper()
+	master, terminal := openTerminal(t)
 	cmd := exec.Command(binary, args...)
 	cmd.Stdout, cmd.Stderr = terminal, terminal
 	noError(t, cmd.Start())

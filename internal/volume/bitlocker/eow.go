@@ -179,6 +179,7 @@ func (l *layout) readRegion(info eowHeader, off int64, room *int64) error {
 	}
 	if log, err := readLog(l.stored, h.LogOffset); err == nil && log.newest.Watermark != 0 {
 		l.doubt(log.newest.Watermark, min(r.chunkBytes, r.end-log.newest.Watermark))
+		l.judge.logs = append(l.judge.logs, log)
 	}
 	return nil
 }

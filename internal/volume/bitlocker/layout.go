@@ -21,9 +21,10 @@ const (
 type layout struct {
 	sectorBytes int64
 	// stored is the volume as it lies, decrypted is all of it deciphered, and
-	// judged is whichever of the two each sector's content shows to be right.
+	// judged is whichever of the two the judge finds right for each sector.
 	stored            rangemap.Source
 	decrypted, judged io.ReaderAt
+	judge             judge
 
 	// The first displacedBytes lie at displacedTo.
 	displacedBytes, displacedTo int64
@@ -47,7 +48,8 @@ func newLayout(stored rangemap.Source, h *volumeHeader, m *metadata, cipher *sec
 	if cipher == nil {
 		l.ciphertext.end = 0
 	} else {
-		l.decrypted, l.judged = cipher.Reader(stored), judgingReader(stored, cipher, int(h.sectorBytes))
+		l.judge = judge{stored: stored, cipher: cipher, sectorBytes: int(h.sectorBytes)}
+		l.decrypted, l.judged = cipher.Reader(stored), sectorcrypt.BySector(int(h.sectorBytes), l.judge.readSectors)
 		switch {
 		case h.encryptOnWrite:
 			l.readBitmaps(h.eowOffsets, warn)

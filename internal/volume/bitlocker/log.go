@@ -1,10 +1,13 @@
 package bitlocker
 
 import (
+	"crypto/aes"
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
 	"io"
+
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
 const (
@@ -21,8 +24,9 @@ type logHeader struct {
 	VolumeBytes           int64
 	BlockBytes            uint32
 	RecordBytes           uint32
-	Factor, Records       uint32
-	Watermark             int64
+	// A block is Factor times as long as the body of its record.
+	Factor, Records uint32
+	Watermark       int64
 }
 
 // logRecord starts a record. With encrypt-on-write, one whose Watermark is 0 says that all is done.
@@ -37,6 +41,22 @@ type logRecord struct {
 type conversionLog struct {
 	logHeader
 	newest logRecord
+	// bodyOffset is where the newest record has the start of each sector's ciphertext.
+	bodyOffset int64
+}
+
+// ciphertextStart returns the first block of a sector in its encrypted form, or
+// nil if the log lacks it. It needs no checksum, as a wrong one matches nothing.
+func (log conversionLog) ciphertextStart(r io.ReaderAt, off int64) []byte {
+	at := (off - log.newest.Watermark) / max(int64(log.Factor), 1)
+	if off < log.newest.Watermark || at < 0 || at >= int64(log.newest.BodyBytes) {
+		return nil
+	}
+	block := make([]byte, aes.BlockSize)
+	if rangemap.ReadFull(r, block, log.bodyOffset+at) != nil {
+		return nil
+	}
+	return block
 }
 
 func readLog(r io.ReaderAt, off int64) (log conversionLog, err error) {
@@ -47,12 +67,13 @@ func readLog(r io.ReaderAt, off int64) (log conversionLog, err error) {
 		return log, errSignature
 	}
 	err = errors.New("it has no sound record")
-	// The header takes a sector, whose size is the physical one's on some disks.
-	for _, first := range []int64{512, 4096} {
+	// The header of the log, and of each record, takes a sector of either size.
+	for _, headerBytes := range []int64{512, 4096} {
 		for i := range int64(min(log.Records, maxLogRecords)) {
-			record, unreadable := readStruct[logRecord](r, off+first+i*int64(log.RecordBytes))
+			at := off + headerBytes + i*int64(log.RecordBytes)
+			record, unreadable := readStruct[logRecord](r, at)
 			if unreadable == nil && record.isSound() && (err != nil || record.Sequence > log.newest.Sequence) {
-				log.newest, err = record, nil
+				log.newest, log.bodyOffset, err = record, at+headerBytes, nil
 			}
 		}
 	}
@@ -81,4 +102,5 @@ func (l *layout) doubtConversion(m *metadata) {
 		start = max(start-int64(log.BlockBytes), 0)
 	}
 	l.doubt(start, end-start)
+	l.judge.logs = append(l.judge.logs, log)
 }
