@@ -31,15 +31,19 @@ func CreateDefaults() (defaults []CreateDefault) {
 // CreateDefaults tells. A fixed or dynamic image is a VHD unless its name ends in
 // .vhdx. Create never overwrites a file, and leaves none behind if it fails.
 func Create(path, imageType string, size int64) error {
-	switch {
-	case size <= 0 || size%layer.SectorSize != 0:
+	if size <= 0 || size%layer.SectorSize != 0 {
 		return layer.Errorf(path, "a size of %d bytes is not a whole number of sectors", size).Advise("give a positive multiple of 512")
-	case size > layer.MaxDiskBytes:
-		return layer.Errorf(path, "the size is past the limit of %d TiB", layer.MaxDiskBytes>>40)
 	}
 	format, imageType, err := formats.ForNewImage(path, imageType)
 	if err != nil {
 		return err
 	}
-	return format.Create(path, imageType, size)
+	return create(format, layer.NewImage{Path: path, Type: imageType, Size: size, SectorSize: layer.SectorSize, Note: func(error) {}})
+}
+
+func create(format *layer.Driver, image layer.NewImage) error {
+	if image.Size > layer.MaxDiskBytes {
+		return layer.Errorf(image.Path, "the size is past the limit of %d TiB", layer.MaxDiskBytes>>40)
+	}
+	return format.Create(image)
 }

@@ -76,7 +76,7 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 		return transfer.Stream(c.Context, d, os.Stdout, progress)
 	}
 	if format := imgfmt.FormatByExtension(target); format != "" && format != imgfmt.Raw {
-		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; qemu-img convert makes other formats", target))
+		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; diskfuse convert makes other formats", target))
 	}
 	return interruptibly(c.Context, func(ctx context.Context) error {
 		return transfer.NewContent(ctx, d, progress).Export(target, filesOf(d))

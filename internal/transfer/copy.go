@@ -14,23 +14,21 @@ const pageBytes = 4096
 // Export makes a sparse raw copy, which appears at path only once it is whole. It
 // is no more open than the files in sources.
 func (c Content) Export(path string, sources []string) error {
-	return newfile.Write(path, func(f *os.File) error {
-		if err := f.Truncate(c.source.Size()); err != nil {
-			return err
-		}
-		return c.CopyFlat(f, 0)
-	}, sources...)
+	return newfile.Write(path, func(f *os.File) error { return c.CopyFlat(f, 0, c.source.Size()) }, sources...)
 }
 
-// CopyFlat copies the content to start in f, which reads as zeros there. Pages of
-// zeros stay holes.
-func (c Content) CopyFlat(f *os.File, start int64) error {
+// CopyFlat extends f to end, and copies the content to start in it. Pages of zeros
+// stay holes.
+func (c Content) CopyFlat(f *os.File, start, end int64) error {
+	if err := f.Truncate(end); err != nil {
+		return err
+	}
 	return c.CopyUnits(f, chunkBytes, func(unit int64) (int64, error) { return start + unit*chunkBytes, nil })
 }
 
-// CopyUnits is CopyFlat for a file that stores only the units, of a whole number
-// of pages, that are not all zeros. It calls allocate once for each of them, in
-// order, for its offset in f.
+// CopyUnits copies to a file that stores only the units, of a whole number of
+// pages, that are not all zeros. It asks allocate once for each of them, in order,
+// for a place in f that reads as zeros.
 func (c Content) CopyUnits(f *os.File, unitBytes int64, allocate func(unit int64) (int64, error)) error {
 	out := writeback.To(f)
 	unit, unitAt := int64(-1), int64(0)

@@ -93,6 +93,16 @@ func (d *Disk) Salvaged() bool { return d.salvage }
 // Links returns the layers from the top to the base. The caller must not change them.
 func (d *Disk) Links() []*Link { return d.links }
 
+// Paths returns those of all the files that the disk is read from.
+func (d *Disk) Paths() (paths []string) {
+	for _, l := range d.links {
+		for _, f := range l.Files {
+			paths = append(paths, f.Name())
+		}
+	}
+	return paths
+}
+
 // Warnings returns the problems met so far that did not stop the work.
 func (d *Disk) Warnings() []string {
 	d.mu.Lock()

@@ -88,12 +88,7 @@ func (b *builder) createOverlay(path string, base *Disk) error {
 	}
 	described := layer.Base{
 		Layer: top.Layer, Info: top.Info(), Size: base.size, Path: top.Source.Path, Relative: relative, Modified: top.Files[0].Info.ModTime(),
-		Member: top.Source.Member, Fingerprint: func() (string, error) { return fingerprint(base) },
-	}
-	for _, l := range base.links {
-		for _, f := range l.Files {
-			described.Files = append(described.Files, f.Name())
-		}
+		Files: base.Paths(), Member: top.Source.Member, Fingerprint: func() (string, error) { return fingerprint(base) },
 	}
 	format := formats.OverlayFor(top.Source.Driver(), path)
 	if format.Name != top.Source.Format {

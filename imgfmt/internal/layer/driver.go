@@ -67,8 +67,10 @@ type Driver struct {
 
 	// Types are what Create makes, the usual one first.
 	Types []string
-	// Create makes an empty image, and leaves nothing behind if it fails.
-	Create func(path, imageType string, size int64) error
+	// Create makes an image with no parent, and leaves nothing behind if it fails.
+	Create func(image NewImage) error
+	// LargeSectors says that Create can record sectors of LargeSectorSize.
+	LargeSectors bool
 	// CreateChild makes an empty overlay, which ChildNoun describes.
 	CreateChild func(path string, base Base) error
 	ChildNoun   string

@@ -26,6 +26,9 @@ import (
 // SectorSize is the unit of VMDK and VHD offsets, in bytes.
 const SectorSize = 512
 
+// LargeSectorSize is the other logical sector size that images record.
+const LargeSectorSize = 4096
+
 // Limits on what an image may ask for, set above anything real.
 const (
 	MaxDiskBytes = 64 << 40

@@ -14,6 +14,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/host/newfile"
+	"github.com/diskfuse/diskfuse/internal/transfer"
 	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
@@ -24,6 +25,12 @@ const (
 	newBlockBytes = 2 << 20
 	maxNewBytes   = 2040 << 30
 	noOffset      = math.MaxUint64
+
+	newBitmapBytes = newBlockBytes / sector / 8
+
+	// What Azure asks of the size of a disk that is uploaded to it.
+	azureUnitBytes = 1 << 20
+	azureMinBytes  = 20 << 20
 )
 
 // largestGeometry tells readers to go by the size.
@@ -74,20 +81,27 @@ func newFooter(path string, diskType uint32, size int64) (*footerFields, error) 
 	return ft, nil
 }
 
-// Create makes an empty Fixed or Dynamic disk.
-func Create(path, diskType string, size int64) error {
-	ft, err := newFooter(path, typeDynamic, size)
+// Create makes a Fixed or Dynamic disk.
+func Create(image layer.NewImage) error {
+	ft, err := newFooter(image.Path, typeDynamic, image.Size)
 	if err != nil {
 		return err
 	}
-	if diskType == Dynamic {
-		return writeSparse(path, ft, &headerFields{BlockSize: newBlockBytes}, nil)
+	if image.Type == Dynamic {
+		return writeSparse(image.Path, ft, &headerFields{BlockSize: newBlockBytes}, nil, image.Content, image.Sources)
+	}
+	if image.Size%azureUnitBytes != 0 || image.Size < azureMinBytes {
+		image.Note(layer.Errorf(image.Path, "Azure would refuse it, since it takes only whole MiB from %d MiB up, and the disk has %d bytes", azureMinBytes>>20, image.Size).
+			Advise(fmt.Sprintf("for Azure, export the disk, lengthen that with truncate -s %dM, and convert it", layer.CeilDiv(max(image.Size, azureMinBytes), 1<<20))))
 	}
 	ft.DiskType, ft.DataOffset = typeFixed, noOffset
-	return newfile.Write(path, func(f *os.File) error {
-		_, err := f.WriteAt(sealed(ft, footerChecksumAt), size)
+	return newfile.Write(image.Path, func(f *os.File) error {
+		if err := image.Content.CopyFlat(f, 0, image.Size); err != nil {
+			return err
+		}
+		_, err := f.WriteAt(sealed(ft, footerChecksumAt), image.Size)
 		return err
-	})
+	}, image.Sources...)
 }
 
 // CreateChild makes an empty differencing disk. The paths are those of the
@@ -118,11 +132,11 @@ func CreateChild(path string, parent *layer.Info, modified time.Time, relative, 
 		h.Locators[i].PlatformCode = [4]byte([]byte(l.code))
 		paths = append(paths, utf16text.Encode(strings.ReplaceAll(l.path, "/", `\`), binary.LittleEndian))
 	}
-	return writeSparse(path, ft, h, paths, sources...)
+	return writeSparse(path, ft, h, paths, transfer.Content{}, sources)
 }
 
-// writeSparse writes a disk with no blocks. paths holds the locators' data.
-func writeSparse(path string, ft *footerFields, h *headerFields, paths [][]byte, sources ...string) error {
+// writeSparse writes a dynamic or differencing disk. paths holds the locators' data.
+func writeSparse(path string, ft *footerFields, h *headerFields, paths [][]byte, content transfer.Content, sources []string) error {
 	blocks := layer.CeilDiv(int64(ft.CurrentSize), int64(h.BlockSize))
 	h.Cookie, h.HeaderVersion, h.DataOffset = [8]byte([]byte(headerCookie)), version1, noOffset
 	h.TableOffset, h.MaxTableEntries = footerBytes+headerBytes, uint32(blocks)
@@ -136,7 +150,21 @@ func writeSparse(path string, ft *footerFields, h *headerFields, paths [][]byte,
 	}
 	footer := sealed(ft, footerChecksumAt)
 	return newfile.Write(path, func(f *os.File) error {
-		_, err := f.Write(bytes.Join([][]byte{footer, sealed(h, headerChecksumAt), body, footer}, nil))
+		end := int64(h.TableOffset) + int64(len(body))
+		allPresent := bytes.Repeat([]byte{0xff}, newBitmapBytes)
+		err := content.CopyUnits(f, newBlockBytes, func(block int64) (int64, error) {
+			data := layer.RoundUp(end+newBitmapBytes, hostPageBytes)
+			be.PutUint32(body[block*batEntryBytes:], uint32((data-newBitmapBytes)/sector))
+			end = data + newBlockBytes
+			_, err := f.WriteAt(allPresent, data-newBitmapBytes)
+			return data, err
+		})
+		if err == nil {
+			_, err = f.WriteAt(footer, end)
+		}
+		if err == nil {
+			_, err = f.WriteAt(bytes.Join([][]byte{footer, sealed(h, headerChecksumAt), body}, nil), 0)
+		}
 		return err
 	}, sources...)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/host/newfile"
+	"github.com/diskfuse/diskfuse/internal/transfer"
 	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
@@ -30,14 +31,14 @@ type newItem struct {
 	data  []byte
 }
 
-// create makes an empty fixed or dynamic disk. Small blocks keep the file short
+// create makes a fixed or dynamic disk. Small blocks keep the file short
 // where it cannot have holes, so they grow only to keep the BAT short too.
-func create(path, imageType string, size, sectorBytes int64) error {
-	p := parameters{diskBytes: size, blockBytes: smallBlockBytes, sectorBytes: sectorBytes, fixed: imageType == typeFixed}
-	for p.blockBytes < largeBlockBytes && size/p.blockBytes > fewBlocks {
+func create(image layer.NewImage) error {
+	p := parameters{diskBytes: image.Size, blockBytes: smallBlockBytes, sectorBytes: image.SectorSize, fixed: image.Type == typeFixed}
+	for p.blockBytes < largeBlockBytes && image.Size/p.blockBytes > fewBlocks {
 		p.blockBytes *= 2
 	}
-	return writeNew(path, p, nil, nil)
+	return writeNew(image.Path, p, nil, nil, image.Content, image.Sources)
 }
 
 // createChild makes an empty differencing disk.
@@ -61,7 +62,7 @@ func createChild(path string, base layer.Base) error {
 	)
 	p := parent.params
 	p.blockBytes, p.fixed = smallBlockBytes, false
-	return writeNew(path, p, locator, inherited, base.Files...)
+	return writeNew(path, p, locator, inherited, transfer.Content{}, base.Files)
 }
 
 // inheritedItems returns the items, other than the known ones, that describe the
@@ -137,8 +138,8 @@ func encodeRegionTable(bat, metadata layer.Span) []byte {
 }
 
 // writeNew lays a file out as Hyper-V does: the log, the metadata, the BAT, and
-// then the blocks of a fixed disk, which are holes on the host.
-func writeNew(path string, p parameters, locator []byte, inherited []newItem, sources ...string) error {
+// then the blocks, whose zeros are holes on the host.
+func writeNew(path string, p parameters, locator []byte, inherited []newItem, content transfer.Content, sources []string) error {
 	g := geometryOf(p)
 	items := encodeMetadata(append(systemItems(p, locator), inherited...))
 	after := func(start, length int64) layer.Span {
@@ -161,17 +162,27 @@ func writeNew(path string, p parameters, locator []byte, inherited []newItem, so
 			layer.Write{Offset: headerOffset + distance, Data: h.encode()},
 			layer.Write{Offset: regionTableOffset + distance, Data: encodeRegionTable(bat, metadata)})
 	}
-	end := bat.End
-	if p.fixed {
-		table := make([]byte, g.batEntries(false)*batEntryBytes)
-		for block := range g.blocks {
-			le.PutUint64(table[g.payloadIndex(block)*batEntryBytes:], uint64(end|fullyPresent))
-			end += p.blockBytes
-		}
-		writes = append(writes, layer.Write{Offset: bat.Start, Data: table})
-	}
 	return newfile.Write(path, func(f *os.File) error {
-		for _, w := range writes {
+		table, end := []byte(nil), bat.End
+		addBlock := func(block int64) (at int64, err error) {
+			table = append(table, make([]byte, g.payloadIndex(block)*batEntryBytes-int64(len(table)))...)
+			table = le.AppendUint64(table, uint64(end|fullyPresent))
+			at, end = end, end+p.blockBytes
+			return at, nil
+		}
+		var err error
+		if p.fixed {
+			for block := range g.blocks {
+				_, _ = addBlock(block) // it never fails
+			}
+			err = content.CopyFlat(f, bat.End, end)
+		} else {
+			err = content.CopyUnits(f, p.blockBytes, addBlock)
+		}
+		if err != nil {
+			return err
+		}
+		for _, w := range append(writes, layer.Write{Offset: bat.Start, Data: table}) {
 			if _, err := f.WriteAt(w.Data, w.Offset); err != nil {
 				return err
 			}

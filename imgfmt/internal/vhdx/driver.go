@@ -25,9 +25,6 @@ var Driver = layer.Driver{
 
 	Writes: true,
 
-	Types: []string{typeDynamic, typeFixed},
-	Create: func(path, imageType string, size int64) error {
-		return create(path, imageType, size, layer.SectorSize)
-	},
+	Types: []string{typeDynamic, typeFixed}, LargeSectors: true, Create: create,
 	CreateChild: createChild, ChildNoun: "a differencing VHDX", ChildByName: true,
 }

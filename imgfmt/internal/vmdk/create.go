@@ -2,16 +2,17 @@ package vmdk
 
 import (
 	"cmp"
-	"encoding/binary"
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 	"github.com/diskfuse/diskfuse/internal/host/newfile"
+	"github.com/diskfuse/diskfuse/internal/transfer"
 )
 
 // The hosted types, by the names that VMware writes.
@@ -40,75 +41,99 @@ const (
 	newDescriptorBytes = 20 * sector
 	splitExtentBytes   = 4192256 * sector // 2047 MiB, as VMware splits
 	maxMonolithicBytes = 2040 << 30       // what is sure to fit MaxFileBytes with its tables
+
+	// unmanagedTools is the version of VMware Tools that open-vmdk records for
+	// importers: one that the hypervisor does not offer to upgrade.
+	unmanagedTools = "2147483647"
 )
 
 // Inheritable reports whether a child takes a disk database entry from its parent.
 func Inheritable(name string) bool { return !strings.HasPrefix(strings.ToLower(name), keyPrefix) }
 
-// Create makes an empty image of one of the hosted types. It leaves nothing
-// behind if it fails.
-func Create(path, createType string, size int64) (err error) {
-	if createType == MonolithicSparse && size > maxMonolithicBytes {
-		return layer.Errorf(path, "a %s disk holds at most %d GiB", createType, maxMonolithicBytes>>30).Advise("use --type " + SplitSparse)
+// Create makes an image of one of the hosted types. It leaves nothing behind if it fails.
+func Create(image layer.NewImage) error {
+	if image.Type == MonolithicSparse && image.Size > maxMonolithicBytes {
+		return layer.Errorf(image.Path, "a %s disk holds at most %d GiB", image.Type, maxMonolithicBytes>>30).Advise("use --type " + SplitSparse)
 	}
-	name := filepath.Base(path)
+	name := filepath.Base(image.Path)
 	if charset.Escape(name) != name {
-		return layer.Errorf(path, "a descriptor cannot hold this name").Advise("choose one without quotes, bars and control characters")
+		return layer.Errorf(image.Path, "a descriptor cannot hold this name").Advise("choose one without quotes, bars and control characters")
 	}
-	if createType == MonolithicSparse || createType == StreamOptimized {
-		text := descriptorText(createType, size, sparseLine(name, size), nil)
-		return newfile.Write(path, func(f *os.File) error { return writeSparse(f, size, text, createType == StreamOptimized) })
+	if image.Type != MonolithicSparse && image.Type != StreamOptimized {
+		return createWithExtents(image)
 	}
-	if err := newfile.Vacant(path); err != nil {
-		return err
+	text := descriptorText(image.Type, sparseLine(name, image.Size), nil) + hardwareSettings(image)
+	return newfile.Write(image.Path, func(f *os.File) error {
+		if image.Type == StreamOptimized {
+			return writeStream(f, image, text)
+		}
+		return writeSparse(f, image.Size, text, image.Content)
+	}, image.Sources...)
+}
+
+// createWithExtents makes an image whose descriptor is a file of its own.
+func createWithExtents(image layer.NewImage) error {
+	stem, extentBytes := strings.TrimSuffix(image.Path, filepath.Ext(image.Path)), int64(splitExtentBytes)
+	if image.Type == MonolithicFlat {
+		extentBytes = image.Size
 	}
-	var made []string
-	defer func() {
-		for _, extent := range made {
-			if err != nil {
-				_ = os.Remove(extent)
-			}
+	var paths []string
+	for i := range layer.CeilDiv(image.Size, extentBytes) {
+		switch image.Type {
+		case MonolithicFlat:
+			paths = append(paths, stem+"-flat.vmdk")
+		case SplitFlat:
+			paths = append(paths, fmt.Sprintf("%s-f%03d.vmdk", stem, i+1))
+		default:
+			paths = append(paths, fmt.Sprintf("%s-s%03d.vmdk", stem, i+1))
 		}
-	}()
-	var lines strings.Builder
-	stem := strings.TrimSuffix(name, filepath.Ext(name))
-	for left := size; left > 0; {
-		part, extent := min(left, splitExtentBytes), fmt.Sprintf("%s-f%03d.vmdk", stem, len(made)+1)
-		if createType == MonolithicFlat {
-			part, extent = size, stem+"-flat.vmdk"
-		}
-		fill := func(f *os.File) error { return f.Truncate(part) }
-		line := fmt.Sprintf("RW %d FLAT \"%s\" 0\n", part/sector, extent)
-		if createType == SplitSparse {
-			extent = fmt.Sprintf("%s-s%03d.vmdk", stem, len(made)+1)
-			line, fill = sparseLine(extent, part), func(f *os.File) error { return writeSparse(f, part, "", false) }
-		}
-		extent = filepath.Join(filepath.Dir(path), extent)
-		if err := newfile.Write(extent, fill); err != nil {
+	}
+	// A name that is taken should not show only after hours of copying.
+	for _, path := range append([]string{image.Path}, paths...) {
+		if err := newfile.Vacant(path); err != nil {
 			return err
 		}
-		made, left = append(made, extent), left-part
+	}
+	files := newfile.Set{Sources: image.Sources}
+	defer files.Discard()
+	var lines strings.Builder
+	for i, path := range paths {
+		start := int64(i) * extentBytes
+		size := min(extentBytes, image.Size-start)
+		content := image.Content.Slice(start, size)
+		line := fmt.Sprintf("RW %d FLAT \"%s\" 0\n", size/sector, filepath.Base(path))
+		fill := func(f *os.File) error { return content.CopyFlat(f, 0, size) }
+		if image.Type == SplitSparse {
+			line, fill = sparseLine(filepath.Base(path), size), func(f *os.File) error { return writeSparse(f, size, "", content) }
+		}
+		if err := files.Add(path, fill); err != nil {
+			return err
+		}
 		lines.WriteString(line)
 	}
-	return newfile.Write(path, func(f *os.File) error {
-		_, err := f.WriteString(descriptorText(createType, size, lines.String(), nil))
+	err := files.Add(image.Path, func(f *os.File) error {
+		_, err := f.WriteString(descriptorText(image.Type, lines.String(), nil) + hardwareSettings(image))
 		return err
 	})
+	if err != nil {
+		return err
+	}
+	return files.Publish()
 }
 
 // CreateChild makes an empty delta link in one file. The parent's first ID and
 // first hint are recorded; a foreign parent has no ID.
 func CreateChild(path string, size int64, parent *layer.Parent, sources []string) error {
 	size = layer.RoundUp(size, sector)
-	text := descriptorText(MonolithicSparse, size, sparseLine(charset.Escape(filepath.Base(path)), size), parent)
-	return newfile.Write(path, func(f *os.File) error { return writeSparse(f, size, text, false) }, sources...)
+	text := descriptorText(MonolithicSparse, sparseLine(charset.Escape(filepath.Base(path)), size), parent)
+	return newfile.Write(path, func(f *os.File) error { return writeSparse(f, size, text, transfer.Content{}) }, sources...)
 }
 
 func sparseLine(name string, size int64) string {
 	return fmt.Sprintf("RW %d SPARSE \"%s\"\n", size/sector, name)
 }
 
-func descriptorText(createType string, size int64, extents string, parent *layer.Parent) string {
+func descriptorText(createType, extents string, parent *layer.Parent) string {
 	var text strings.Builder
 	setting := func(name, value string) {
 		if value != "" {
@@ -139,72 +164,39 @@ func descriptorText(createType string, size int64, extents string, parent *layer
 			setting(keyParentUUID, parent.IDs[i].Value)
 			setting(keyParentModificationUUID, cmp.Or(parent.Revision, nullUUID))
 		}
-		return text.String()
 	}
-	setting("ddb.virtualHWVersion", "4")
-	setting("ddb.adapterType", "lsilogic")
-	setting("ddb.geometry.cylinders", fmt.Sprint(max(size/sector/(255*63), 1)))
-	setting("ddb.geometry.heads", "255")
-	setting("ddb.geometry.sectors", "63")
 	return text.String()
 }
 
-// writeSparse writes an empty hosted extent. Its tables are all there, as the
-// specification asks, but are holes in the host file.
-func writeSparse(f *os.File, size int64, descriptor string, stream bool) error {
-	shape := geometry{size, newGrainBytes, newTableEntries}
-	directoryBytes := layer.RoundUp(shape.tables()*entryBytes, sector)
-	h := hostedHeader{
-		Magic: [4]byte([]byte(hostedMagic)), Version: 1, Flags: flagNewlineTest | flagRedundant,
-		Capacity: uint64(size / sector), GrainSize: newGrainBytes / sector, NumGTEsPerGT: newTableEntries,
-		NewlineTest: [4]byte([]byte(newlineTest)),
+// hardwareValue matches what may be copied from another image's database.
+var hardwareValue = regexp.MustCompile(`^\w{1,20}$`)
+
+// hardwareSettings returns the lines of a base's disk database that describe the
+// virtual hardware. A copy of a VMDK keeps the original's, since its guest may not
+// boot on other hardware.
+func hardwareSettings(image layer.NewImage) string {
+	const heads, sectorsPerTrack, maxCylinders = 255, 63, 65535
+	settings := []layer.Property{
+		{Name: "ddb.virtualHWVersion", Value: "4"},
+		{Name: "ddb.adapterType", Value: "lsilogic"},
+		{Name: "ddb.geometry.cylinders", Value: fmt.Sprint(min(max(image.Size/sector/(heads*sectorsPerTrack), 1), maxCylinders))},
+		{Name: "ddb.geometry.heads", Value: fmt.Sprint(heads)},
+		{Name: "ddb.geometry.sectors", Value: fmt.Sprint(sectorsPerTrack)},
 	}
-	at := int64(sector)
-	var err error
-	put := func(b []byte, off int64) {
-		if err == nil {
-			_, err = f.WriteAt(b, off)
-		}
+	if image.Type == StreamOptimized {
+		settings = append(settings, layer.Property{Name: "ddb.toolsVersion", Value: unmanagedTools})
 	}
-	putHeader := func(off int64) {
-		raw, _ := binary.Append(nil, le, &h) // h has a fixed size
-		put(raw, off)
-	}
-	if descriptor != "" {
-		room := max(newDescriptorBytes, layer.RoundUp(int64(len(descriptor))+1, sector))
-		h.DescriptorOffset, h.DescriptorSize = 1, uint64(room/sector)
-		put([]byte(descriptor), at)
-		at += room
-	}
-	if stream {
-		at = layer.RoundUp(at, newGrainBytes)
-		h.Version, h.Flags, h.CompressAlgorithm = 3, flagNewlineTest|flagCompressed|flagMarkers, compressionDeflate
-		h.GDOffset, h.OverHead = directoryAtEnd, uint64(at/sector)
-		putHeader(0)
-		putMarker := func(kind uint32, bytes int64) {
-			put(le.AppendUint32(le.AppendUint32(le.AppendUint64(nil, uint64(bytes/sector)), 0), kind), at)
-			at += sector + bytes
-		}
-		h.GDOffset = h.OverHead + 1
-		putMarker(markerDirectory, directoryBytes)
-		putMarker(markerFooter, sector)
-		putHeader(at - sector)
-		putMarker(markerEnd, 0)
-	} else {
-		for _, offset := range []*uint64{&h.RGDOffset, &h.GDOffset} {
-			*offset = uint64(at / sector)
-			directory := make([]byte, 0, directoryBytes)
-			for at += directoryBytes; int64(len(directory)) < shape.tables()*entryBytes; at += newTableEntries * entryBytes {
-				directory = le.AppendUint32(directory, uint32(at/sector))
+	var text strings.Builder
+	for _, setting := range settings {
+		for _, original := range image.Database {
+			if strings.EqualFold(original.Name, setting.Name) && hardwareValue.MatchString(original.Value) {
+				setting.Value = original.Value
 			}
-			put(directory, bytesOf(*offset))
 		}
-		at = layer.RoundUp(at, newGrainBytes)
-		h.OverHead = uint64(at / sector)
-		putHeader(0)
+		fmt.Fprintf(&text, "%s = \"%s\"\n", setting.Name, setting.Value)
 	}
-	if err != nil {
-		return err
+	if image.SectorSize != sector {
+		fmt.Fprintf(&text, "ddb.logicalSectorSize = \"%d\"\nddb.physicalSectorSize = \"%[1]d\"\n", image.SectorSize)
 	}
-	return f.Truncate(at)
+	return text.String()
 }

@@ -22,8 +22,8 @@ var Driver = layer.Driver{
 	Writes: true, InUse: inUse, Inherits: Inheritable,
 	UncleanWarning: "it is in use or was not closed cleanly, so its last writes may be missing",
 
-	Types:  []string{MonolithicSparse, MonolithicFlat, SplitSparse, SplitFlat, StreamOptimized},
-	Create: Create, CreateChild: createOverlay, ChildNoun: "a sparse VMDK",
+	Types:        []string{MonolithicSparse, MonolithicFlat, SplitSparse, SplitFlat, StreamOptimized},
+	LargeSectors: true, Create: Create, CreateChild: createOverlay, ChildNoun: "a sparse VMDK",
 }
 
 func identify(f hostfs.File) (layer.Identity, error) {

@@ -1,0 +1,35 @@
+package main
+
+import (
+	"context"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/diskfuse/diskfuse/imgfmt"
+)
+
+func convertCommand() *cli.Command {
+	return &cli.Command{
+		Name: "convert", ArgsUsage: "IMAGE NEW", Usage: "flatten a disk into a new image",
+		Description: "NEW's name or --type chooses what is made, as for create. It keeps the disk's size and holes,\n" +
+			"appears only once it is whole, and is never overwritten. For a raw copy, use export.",
+		Flags:  withOpenFlags(typeFlag()),
+		Action: withDisk(runConvert),
+	}
+}
+
+func runConvert(c *cli.Context, d *imgfmt.Disk) error {
+	imageType, err := chosenType(c)
+	if err != nil {
+		return err
+	}
+	if imgfmt.FormatByExtension(c.Args().Get(1)) == imgfmt.Raw {
+		return misuse(c, "%s is named like a raw disk, which diskfuse export makes", c.Args().Get(1))
+	}
+	defer messages.endProgress()
+	opts := imgfmt.ConvertOptions{
+		Type: imageType, Warn: messages.warn,
+		Progress: func(done, total int64) { messages.progress("converting", done, total) },
+	}
+	return interruptibly(c.Context, func(ctx context.Context) error { return imgfmt.Convert(ctx, d, c.Args().Get(1), opts) })
+}
