@@ -22,6 +22,16 @@ func hardwareDecrypter(key []byte) blockDecrypter {
 	}
 }
 
+// wideXTS is [blockDecrypter.xts] for processors that hold 512 bytes and all their
+// tweaks in registers. It returns nil on others.
+func wideXTS(key []byte) func(sector, tweaks []byte) {
+	if x := cpu.X86; !x.HasAES || !x.HasAVX512BW || !x.HasAVX512VAES || !x.HasAVX512VPCLMULQDQ {
+		return nil
+	}
+	keys := decryptionKeys(key)
+	return func(sector, tweaks []byte) { decryptWideXTS(keys, sector, (*[blockBytes]byte)(tweaks)) }
+}
+
 // decryptionKeys returns the round keys of FIPS 197's equivalent inverse cipher,
 // in the order of their use.
 func decryptionKeys(key []byte) []roundKey {
@@ -59,3 +69,8 @@ func invMixColumns(key *roundKey)
 //
 //go:noescape
 func decryptBlocks(keys []roundKey, blocks, before, after []byte)
+
+// decryptWideXTS decrypts one sector, a multiple of 512 bytes.
+//
+//go:noescape
+func decryptWideXTS(keys []roundKey, sector []byte, firstTweak *[blockBytes]byte)

@@ -3,3 +3,5 @@
 package sectorcrypt
 
 func hardwareDecrypter([]byte) blockDecrypter { return nil }
+
+func wideXTS([]byte) func(sector, tweaks []byte) { return nil }

@@ -13,7 +13,7 @@
 //	ECB    zeros        zeros
 //
 // So the modes only make those masks, and one routine does the rest for many
-// blocks at once.
+// blocks at once. With AVX-512, XTS has a routine of its own.
 package sectorcrypt
 
 import (
@@ -82,11 +82,20 @@ func NewXTS(key []byte, sectorBytes int, iv IV) (*Cipher, error) {
 	if err != nil {
 		return nil, err
 	}
+	decryptXTS := wideXTS(key[:len(key)/2])
+	if decryptXTS == nil {
+		decryptXTS = decrypt.xts
+	}
 	return newCipher(sectorBytes, func(sector, tweaks []byte, off int64) {
 		firstTweak(tweaks[:blockBytes], off)
-		extendTweaks(tweaks)
-		decrypt(sector, tweaks, tweaks)
+		decryptXTS(sector, tweaks)
 	})
+}
+
+// xts decrypts a sector. tweaks is as long, and starts with the first tweak.
+func (decrypt blockDecrypter) xts(sector, tweaks []byte) {
+	extendTweaks(tweaks)
+	decrypt(sector, tweaks, tweaks)
 }
 
 // extendTweaks makes each block after the first twice the one before, in GF(2^128).

@@ -63,6 +63,18 @@ func TestPortableBlocksAgreeWithThisMachines(t *testing.T) {
 	}
 }
 
+func TestNarrowXTSAgreesWithTheLibrary(t *testing.T) {
+	key, stored := noise(1, 64), noise(2, 4096)
+	want := make([]byte, len(stored))
+	must(xts.NewCipher(aes.NewCipher, key)).Decrypt(want, stored, 7)
+	for _, decrypt := range []blockDecrypter{must(newBlockDecrypter(key[:32])), portableDecrypter(must(aes.NewCipher(key[:32])))} {
+		got, tweaks := bytes.Clone(stored), make([]byte, len(stored))
+		must(Counting(512, 7).Encrypted(key[32:]))(tweaks[:blockBytes], 0)
+		decrypt.xts(got, tweaks)
+		testimg.WantSame(t, "the sector", got, want)
+	}
+}
+
 func TestBadKeysAndSectorsAreRefused(t *testing.T) {
 	for _, c := range []struct{ keyBytes, sectorBytes int }{{0, 512}, {31, 512}, {33, 512}, {128, 512}, {32, 0}, {32, 256}, {32, 1536}, {32, 8192}} {
 		_, xtsErr := NewXTS(make([]byte, c.keyBytes), c.sectorBytes, Counting(512, 0))
