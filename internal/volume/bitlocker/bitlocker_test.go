@@ -207,6 +207,14 @@ func TestDoubtfulSectorsAreRightOrFail(t *testing.T) {
 	}
 }
 
+func TestSlackAfterTheVolumeIsAsItLies(t *testing.T) {
+	slack := testimg.Content(9, 64<<10)
+	for _, b := range []testimg.BitLocker{{}, {ChunkBytes: 4096, EncryptedChunk: someChunks}} {
+		stored := b.Encrypt(content())
+		testimg.WantSame(t, "the slack", read(t, unlocked(t, scan(slices.Concat(stored, slack))), len(stored), len(slack)), slack)
+	}
+}
+
 func TestDamagedCopiesGiveWay(t *testing.T) {
 	stored := testimg.BitLocker{ChunkBytes: 4096, EncryptedChunk: someChunks}.Encrypt(content())
 	stored[contentBytes+testimg.BitLockerEOW+20]++

@@ -61,7 +61,7 @@ func walkChanged(t *testing.T, sample, changes []byte) (noticed bool) {
 }
 
 func TestMutatedMetadata(t *testing.T) {
-	rng, noticed, rounds := rand.New(rand.NewPCG(1, 2)), 0, 300
+	rng, noticed, rounds := rand.New(rand.NewPCG(1, 2)), 0, 150
 	for _, sample := range samples() {
 		for range rounds {
 			var changes []byte

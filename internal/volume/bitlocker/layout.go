@@ -30,7 +30,7 @@ type layout struct {
 	displacedBytes, displacedTo int64
 	// reserved is BitLocker's own, and doubtful is what the metadata cannot vouch for.
 	reserved, doubtful spans
-	// With encrypt-on-write the regions take the place of ciphertext, and what none covers is doubtful.
+	// With encrypt-on-write the regions overrule ciphertext, and a part of it that none covers is doubtful.
 	ciphertext     span
 	encryptOnWrite bool
 	regions        []region
@@ -56,7 +56,8 @@ func newLayout(stored rangemap.Source, h *volumeHeader, m *metadata, cipher *sec
 		case m.State == stateConverting:
 			l.doubtConversion(m)
 		}
-		if m.State == stateEncrypted && m.Watermark == 0 { // as Vista leaves it
+		// Vista clears the watermark when it is done, and encrypt-on-write uses it only as the volume's end.
+		if m.State == stateEncrypted && m.Watermark == 0 || m.State != stateEncrypted && h.encryptOnWrite {
 			l.ciphertext.end = maxOffset
 		}
 	}
@@ -127,12 +128,12 @@ func (l *layout) mapStored(off, length int64) rangemap.Run {
 	encrypted, n := spans{l.ciphertext}.find(off)
 	if l.encryptOnWrite {
 		switch i := sort.Search(len(l.regions), func(i int) bool { return l.regions[i].end > off }); {
-		case i == len(l.regions):
-			return rangemap.At(l.judged, off, length)
-		case l.regions[i].start > off:
-			return rangemap.At(l.judged, off, min(length, l.regions[i].start-off))
-		default:
+		case i < len(l.regions) && l.regions[i].start <= off:
 			encrypted, n = l.regions[i].find(off, length)
+		case i < len(l.regions):
+			return rangemap.At(l.judged, off, min(length, l.regions[i].start-off))
+		case encrypted:
+			return rangemap.At(l.judged, off, min(length, n))
 		}
 	}
 	if encrypted {

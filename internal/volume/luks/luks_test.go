@@ -66,6 +66,9 @@ func encrypted(t testing.TB, options string) []byte {
 }
 
 func TestVolumesOfCryptsetup(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it runs cryptsetup many times")
+	}
 	for _, options := range []string{
 		cheap + "--sector-size 512",
 		cheap + "--sector-size 4096 --key-size 256 --hash sha512 --key-slot 31",
@@ -89,6 +92,9 @@ func TestVolumesOfCryptsetup(t *testing.T) {
 
 // cryptsetup writes LUKS1's data only through the kernel, so QEMU does that.
 func TestVersion1OfCryptsetupAndQemu(t *testing.T) {
+	if testing.Short() {
+		t.Skip("QEMU times its hash for seconds before it makes a header")
+	}
 	secret := "--object secret,id=s,file=" + writeFile(t, []byte(passphrase))
 	for _, options := range []string{
 		"", "--cipher aes-cbc-essiv:sha256 --key-size 256 --hash sha1 --key-slot 7", "--cipher aes-cbc-plain --key-size 128 --hash ripemd160",
@@ -100,9 +106,6 @@ func TestVersion1OfCryptsetupAndQemu(t *testing.T) {
 			testenv.Run(t, "qemu-img", strings.Fields("convert -n -f raw --target-image-opts "+secret+" "+writeFile(t, content)+" driver=luks,key-secret=s,file.filename="+path)...)
 			wantContent(t, scan(readFile(t, path), passphrase))
 		})
-	}
-	if testing.Short() {
-		return // QEMU times its hash for a second before it makes a header
 	}
 	for _, options := range []string{"", ",cipher-alg=aes-128,cipher-mode=cbc,ivgen-alg=essiv,ivgen-hash-alg=sha256,hash-alg=sha224"} {
 		path := filepath.Join(t.TempDir(), "luks")
