@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -26,8 +25,8 @@ const filesPerTask = 128
 // descriptor, by a single name and never over what exists, so nothing that the
 // guest stored can lead outside it.
 type hostFolder struct {
-	fd   int
-	path string // below the destination
+	fd int
+	at *made // nil for the destination
 	// users counts the walk and the tasks that still need fd.
 	users atomic.Int32
 }
@@ -44,10 +43,22 @@ type task struct {
 	items  []Item
 }
 
-// made is something in the copy, by its path below the destination.
+// made is something in the copy. It holds no path, since those of a deep tree
+// would take far more room than the tree does.
 type made struct {
-	place *guesttree.Place
-	path  string
+	place  *guesttree.Place
+	folder *made
+	name   string
+}
+
+// path returns where m is below the destination.
+func (m *made) path() string {
+	names := []string{"."}
+	for ; m != nil; m = m.folder {
+		names = append(names, m.name)
+	}
+	slices.Reverse(names)
+	return filepath.Join(names...)
 }
 
 // copier makes one copy. One goroutine walks the tree and makes the folders, and
@@ -60,11 +71,11 @@ type copier struct {
 	walker guesttree.Walker
 	tasks  chan task
 
-	folders []made
+	folders []*made
 	// names holds each file that has several, with all that were met.
-	names map[guesttree.Identity][]made
-	// copied holds those of them whose first name was made.
-	copied sync.Map
+	names map[guesttree.Identity][]*made
+	// endings holds how the last try to make each of those ended.
+	endings sync.Map
 }
 
 // Copy copies the items into the host's folder dest, as cp -a would, but never over a file.
@@ -79,16 +90,17 @@ func Copy(ctx context.Context, items []Item, dest string, observer Observer) err
 		return &fs.PathError{Op: "open", Path: dest, Err: err}
 	}
 	workers := min(2*runtime.GOMAXPROCS(0), 16)
-	c := &copier{job: job{Observer: observer}, dest: root, tasks: make(chan task, workers), names: make(map[guesttree.Identity][]made)}
+	c := &copier{job: job{Observer: observer}, dest: root, tasks: make(chan task, workers), names: make(map[guesttree.Identity][]*made)}
 	c.ctx, c.cancel = context.WithCancelCause(ctx)
 	defer c.cancel(nil)
 	var running sync.WaitGroup
 	for range workers {
 		running.Go(c.work)
 	}
-	c.fill(&hostFolder{fd: fd, path: "."}, func(add func(Item)) {
+	c.fill(&hostFolder{fd: fd}, func(add func(Item)) {
 		for _, item := range items {
-			if item.Name == "" {
+			// One item may lie in another.
+			if c.walker = (guesttree.Walker{}); item.Name == "" {
 				c.eachChild(item.Node, add)
 			} else {
 				add(item)
@@ -97,9 +109,7 @@ func Copy(ctx context.Context, items []Item, dest string, observer Observer) err
 	})
 	close(c.tasks)
 	running.Wait()
-	if c.ctx.Err() == nil {
-		c.linkNames()
-	}
+	c.linkNames()
 	c.finishFolders()
 	return c.result(context.Cause(c.ctx))
 }
@@ -141,7 +151,7 @@ func (c *copier) fill(folder *hostFolder, list func(add func(Item))) {
 			return
 		}
 		if n.Stat.Links > 1 && isMadeOnHost(n) {
-			c.names[n.Identity()] = append(c.names[n.Identity()], made{n.Place, filepath.Join(folder.path, item.Name)})
+			c.names[n.Identity()] = append(c.names[n.Identity()], &made{n.Place, folder.at, item.Name})
 			if len(c.names[n.Identity()]) > 1 {
 				return
 			}
@@ -153,13 +163,13 @@ func (c *copier) fill(folder *hostFolder, list func(add func(Item))) {
 }
 
 func (c *copier) copyFolder(parent *hostFolder, item Item) {
-	path := filepath.Join(parent.path, item.Name)
+	at := &made{item.Node.Place, parent.at, item.Name}
 	// Until it is whole it is private. One that was there already is only added to.
 	err := unix.Mkdirat(parent.fd, item.Name, 0o700)
 	if err == nil {
-		c.folders = append(c.folders, made{item.Node.Place, path})
+		c.folders = append(c.folders, at)
 	} else if !errors.Is(err, fs.ErrExist) {
-		c.hostFailure(path, err)
+		c.hostFailure(at, err)
 		return
 	}
 	fd, err := unix.Openat(parent.fd, item.Name, unix.O_PATH|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
@@ -167,21 +177,21 @@ func (c *copier) copyFolder(parent *hostFolder, item Item) {
 		err = fs.ErrExist
 	}
 	if err != nil {
-		c.hostFailure(path, err)
+		c.hostFailure(at, err)
 		return
 	}
-	c.fill(&hostFolder{fd: fd, path: path}, func(add func(Item)) { c.eachChild(item.Node, add) })
+	c.fill(&hostFolder{fd: fd, at: at}, func(add func(Item)) { c.eachChild(item.Node, add) })
 }
 
 // hostFailure reports that the host refused something. A full disk ends the copy.
-func (c *copier) hostFailure(path string, err error) {
+func (c *copier) hostFailure(at *made, err error) {
 	if errno, ok := errors.AsType[unix.Errno](err); ok {
 		err = errno
 	}
 	if errors.Is(err, fs.ErrExist) {
 		err = errors.New("it exists, and is not overwritten")
 	}
-	err = fmt.Errorf("%s: %w", filepath.Join(c.dest.Name(), path), err)
+	err = fmt.Errorf("%s: %w", filepath.Join(c.dest.Name(), at.path()), err)
 	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, unix.EROFS) {
 		c.cancel(err)
 	} else {
@@ -193,72 +203,93 @@ func (c *copier) work() {
 	buffer := make([]byte, smallBytes)
 	for t := range c.tasks {
 		for _, item := range t.items {
-			if c.ctx.Err() != nil {
-				break
-			}
-			err := c.makeFile(t.folder.fd, item, buffer)
-			_, ofGuest := errors.AsType[*guesttree.Error](err)
-			switch {
-			case err == nil && item.Node.Stat.Links > 1:
-				c.copied.Store(item.Node.Identity(), true)
-			case err == nil || c.ctx.Err() != nil:
-			case ofGuest:
-				c.fail(err)
-			default:
-				c.hostFailure(filepath.Join(t.folder.path, item.Name), err)
-			}
+			c.copyFile(t.folder.fd, t.folder.at, item, buffer)
 		}
 		t.folder.release()
 	}
 }
 
-// linkNames gives each file that was copied its other names.
-func (c *copier) linkNames() {
-	var failures []made
-	for identity, names := range c.names {
-		if _, ok := c.copied.Load(identity); !ok {
-			failures = append(failures, names[1:]...)
-			continue
-		}
-		for _, name := range names[1:] {
-			if err := c.dest.Link(names[0].path, name.path); errors.Is(err, fs.ErrExist) {
-				c.hostFailure(name.path, err)
-			} else if err != nil { // the host's file system has no hard links, or no more
-				c.copyAgain(name)
-			}
-		}
+// ending is how the making of a file ended.
+type ending int
+
+const (
+	copied ending = iota
+	refusedByHost
+	unreadable
+)
+
+// copyFile makes a file in a folder of the copy that is open as fd, or reports why not.
+func (c *copier) copyFile(fd int, folder *made, item Item, buffer []byte) {
+	if c.ctx.Err() != nil {
+		return
 	}
-	slices.SortFunc(failures, func(a, b made) int { return strings.Compare(a.path, b.path) })
-	for _, name := range failures {
-		c.fail(fmt.Errorf("%s: it is another name of a file that could not be copied", name.place.Path()))
+	err, result := c.makeFile(fd, item, buffer), copied
+	switch _, ofGuest := errors.AsType[*guesttree.Error](err); {
+	case err == nil || c.ctx.Err() != nil:
+	case ofGuest:
+		c.fail(err)
+		result = unreadable
+	default:
+		c.hostFailure(&made{folder: folder, name: item.Name}, err)
+		result = refusedByHost
+	}
+	if item.Node.Stat.Links > 1 {
+		c.endings.Store(item.Node.Identity(), result)
 	}
 }
 
-func (c *copier) copyAgain(name made) {
-	c.revisit(name, filepath.Dir(name.path), func(n *guesttree.Node, folder int) error {
-		return c.makeFile(folder, Item{n, filepath.Base(name.path)}, make([]byte, smallBytes))
-	})
+// linkNames gives each file its other names. Where one name was taken, as after
+// an interrupted copy, the file is made under the next.
+func (c *copier) linkNames() {
+	buffer := make([]byte, smallBytes)
+	for identity, names := range c.names {
+		source := names[0]
+		for _, name := range names[1:] {
+			if c.ctx.Err() != nil {
+				return
+			}
+			switch result, _ := c.endings.Load(identity); result {
+			case unreadable:
+				c.fail(fmt.Errorf("%s: it is another name of a file that could not be read", name.place.Path()))
+				continue
+			case copied:
+				if err := c.dest.Link(source.path(), name.path()); errors.Is(err, fs.ErrExist) {
+					c.hostFailure(name, err)
+					continue
+				} else if err == nil {
+					continue
+				}
+				// The host's file system has no hard links, or no more.
+			}
+			source = name
+			c.endings.Delete(identity)
+			c.revisit(name, name.folder, func(n *guesttree.Node, fd int) error {
+				c.copyFile(fd, name.folder, Item{n, name.name}, buffer)
+				return nil
+			})
+		}
+	}
 }
 
 // finishFolders goes from the inside out, as a folder's mode may lock us out of it.
 func (c *copier) finishFolders() {
 	for _, folder := range slices.Backward(c.folders) {
-		c.revisit(folder, folder.path, func(n *guesttree.Node, fd int) error { return c.describe(fd, n) })
+		c.revisit(folder, folder, func(n *guesttree.Node, fd int) error { return c.describe(fd, n) })
 	}
 }
 
 // revisit calls use with what m is a copy of, and with a folder of the copy.
-func (c *copier) revisit(m made, folder string, use func(n *guesttree.Node, fd int) error) {
+func (c *copier) revisit(m, folder *made, use func(n *guesttree.Node, fd int) error) {
 	n, err := m.place.Open()
 	if err != nil {
 		c.fail(err)
 		return
 	}
-	f, err := c.dest.OpenFile(folder, unix.O_DIRECTORY, 0)
+	f, err := c.dest.OpenFile(folder.path(), unix.O_DIRECTORY, 0)
 	if err == nil {
 		err = errors.Join(use(n, int(f.Fd())), f.Close())
 	}
 	if err != nil {
-		c.hostFailure(m.path, err)
+		c.hostFailure(m, err)
 	}
 }

@@ -5,11 +5,13 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -40,9 +42,16 @@ type outcome struct {
 
 // bothWays takes all of a file system out, as a copy and as an archive.
 func bothWays(t *testing.T, files *memfs.FS, check func(*testing.T, outcome)) {
+	itemsBothWays(t, []Item{{Node: rootOf(t, files)}}, check)
+}
+
+func rootOf(t *testing.T, files *memfs.FS) *guesttree.Node {
 	root, err := guesttree.Graft(files, "guest").Open()
 	must(t, err)
-	items := []Item{{Node: root}}
+	return root
+}
+
+func itemsBothWays(t *testing.T, items []Item, check func(*testing.T, outcome)) {
 	run := func(name string, way func(*testing.T, Observer) (map[string]string, error)) {
 		t.Run(name, func(t *testing.T) {
 			var o outcome
@@ -193,12 +202,10 @@ func TestHolesAtAnyOffset(t *testing.T) {
 func TestAnInterruptLeavesNoPartialFile(t *testing.T) {
 	files, root := memfs.New()
 	root.File("large", rangemap.Bytes(make([]byte, 32<<20)))
-	top, err := guesttree.Graft(files, "guest").Open()
-	must(t, err)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	dest := t.TempDir()
-	if err := Copy(ctx, []Item{{Node: top}}, dest, Observer{Progress: func(int64) { cancel() }}); !errors.Is(err, context.Canceled) {
+	if err := Copy(ctx, []Item{{Node: rootOf(t, files)}}, dest, Observer{Progress: func(int64) { cancel() }}); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 	if left := filesIn(t, dest); len(left) > 0 {
@@ -220,4 +227,55 @@ func TestHeadersHoldWhatUstarCannot(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestOneItemMayLieInAnother(t *testing.T) {
+	files, root := memfs.New()
+	root.Folder("home").Folder("ada").File("notes", text("x"))
+	home, err := rootOf(t, files).Lookup("home")
+	must(t, err)
+	ada, err := home.Lookup("ada")
+	must(t, err)
+	items := []Item{{home, "home"}, {ada, "ada"}}
+	itemsBothWays(t, items, func(t *testing.T, o outcome) { o.want(t, map[string]string{"home/ada/notes": "x", "ada/notes": "x"}, 0) })
+}
+
+func TestOtherNamesAreCopiedWhereTheFirstIsTaken(t *testing.T) {
+	files, root := memfs.New()
+	root.Add("c", root.Add("b", root.File("a", text("guest's"))))
+	dest := t.TempDir()
+	must(t, os.WriteFile(dest+"/a", []byte("mine"), 0o600))
+	var o outcome
+	failed := func(err error) { o.failures = append(o.failures, err.Error()) }
+	o.err = Copy(t.Context(), []Item{{Node: rootOf(t, files)}}, dest, Observer{Failed: failed, Progress: func(int64) {}})
+	o.files = filesIn(t, dest)
+	o.want(t, map[string]string{"a": "mine", "b": "guest's", "c": "guest's"}, 1)
+	b, _ := os.Stat(dest + "/b")
+	if c, _ := os.Stat(dest + "/c"); !os.SameFile(b, c) {
+		t.Error("b and c are not one file")
+	}
+}
+
+func TestACopyDoesNotHoldEveryPath(t *testing.T) {
+	const depth, leaves, nameBytes = 100, 500, 255
+	files, folder := memfs.New()
+	for range depth {
+		folder = folder.Folder(strings.Repeat("d", nameBytes))
+	}
+	for i := range leaves {
+		folder.Folder(fmt.Sprint(i))
+	}
+	folder.File("last", text("x"))
+	heapBytes := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	before := heapBytes()
+	must(t, Copy(t.Context(), []Item{{Node: rootOf(t, files)}}, t.TempDir(), Observer{Progress: func(int64) {
+		if held := heapBytes() - before; held > depth*leaves*nameBytes/4 {
+			t.Errorf("it holds %d bytes", held)
+		}
+	}}))
 }

@@ -73,6 +73,7 @@ func Tar(ctx context.Context, items []Item, out *os.File, observer Observer) err
 	group.Go(func() error {
 		defer close(a.queue)
 		for _, item := range items {
+			a.walker = guesttree.Walker{} // one item may lie in another
 			if err := a.add(item.Node, cmp.Or(item.Name, ".")); err != nil {
 				return err
 			}
@@ -95,6 +96,7 @@ func (a *archiver) add(n *guesttree.Node, name string) error {
 		}
 	}
 	b := a.filling
+	b.bytes += int64(len(name))
 	if b.members = append(b.members, m); m.first == nil && n.Stat.Mode.IsRegular() {
 		b.bytes += min(n.Stat.Size, batchBytes)
 	}

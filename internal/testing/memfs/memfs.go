@@ -20,6 +20,8 @@ type Inode struct {
 	entries []filesystem.Entry
 	content rangemap.Mapper
 	target  string
+	// Extended is what Attributes returns.
+	Extended []filesystem.Attribute
 }
 
 // New returns an empty file system and its root.
@@ -65,7 +67,7 @@ func (f *FS) Inode(id filesystem.ID) (filesystem.Inode, error) { return f.inodes
 func (i *Inode) Stat() filesystem.Stat                       { return i.stat }
 func (i *Inode) Content() (rangemap.Mapper, error)           { return i.content, nil }
 func (i *Inode) Target() (string, error)                     { return i.target, nil }
-func (i *Inode) Attributes() ([]filesystem.Attribute, error) { return nil, nil }
+func (i *Inode) Attributes() ([]filesystem.Attribute, error) { return i.Extended, nil }
 
 func (i *Inode) Lookup(name string) (filesystem.ID, error) {
 	for _, e := range i.entries {
