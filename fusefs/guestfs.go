@@ -17,11 +17,8 @@ import (
 	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
-// Linux's limits on the name of an extended attribute and on a link's target.
-const (
-	maxAttributeName = 255
-	maxLinkTarget    = 4095
-)
+// maxLinkTarget is Linux's limit.
+const maxLinkTarget = 4095
 
 // guestFS answers the kernel's questions about a guest's tree.
 //
@@ -291,7 +288,7 @@ func (fs *guestFS) ListXAttr(_ <-chan struct{}, header *fuse.InHeader, dest []by
 	for _, attribute := range attributes {
 		// The kernel would not let the caller read these.
 		name := attribute.Name
-		if name != "" && len(name) <= maxAttributeName && !strings.Contains(name, "\x00") && (header.Uid == 0 || !strings.HasPrefix(name, "trusted.")) {
+		if guesttree.IsAttributeName(name) && (header.Uid == 0 || !strings.HasPrefix(name, "trusted.")) {
 			names = append(append(names, name...), 0)
 		}
 	}

@@ -17,8 +17,13 @@ import (
 	"github.com/diskfuse/diskfuse/internal/transfer"
 )
 
-// smallBytes is the size up to which a file is read whole, with one call.
-const smallBytes = 64 << 10
+const (
+	// smallBytes is the size up to which a file is read whole, with one call.
+	smallBytes = 64 << 10
+	// bsdtar and Go give up on a whole archive at a header of more than 1 MiB.
+	maxAttributeBytes      = 256 << 10
+	attributeOverheadBytes = 32
+)
 
 // Item is a file or folder to take out.
 type Item struct {
@@ -148,17 +153,25 @@ func (b body) readStored(p []byte) error {
 
 func (b body) slice(r region) rangemap.Source { return rangemap.Slice(b.View, r.off, r.length) }
 
-// eachAttribute yields the extended attributes of n that Linux could hold.
+// eachAttribute yields the extended attributes of n that Linux could hold, up to
+// maxAttributeBytes in all.
 func (j *job) eachAttribute(n *guesttree.Node, yield func(name string, value []byte)) {
 	attributes, err := n.Attributes()
 	if err != nil {
 		j.Warn(fmt.Errorf("%w; its extended attributes are left out", err))
 	}
-	for _, attribute := range attributes {
-		if value, err := guesttree.AttributeValue(attribute); err != nil {
+	room := maxAttributeBytes
+	for i, attribute := range attributes {
+		if !guesttree.IsAttributeName(attribute.Name) {
+			j.Warn(n.Failure(fmt.Errorf("its attribute or stream %s is left out, as Linux allows no such name", attribute.Name)))
+		} else if room < 0 {
+			j.Warn(n.Failure(fmt.Errorf("%d of its attributes or streams are left out, as together they are too large", len(attributes)-i)))
+			return
+		} else if value, err := guesttree.AttributeValue(attribute); err != nil {
 			j.Warn(n.Failure(fmt.Errorf("its attribute or stream %s is left out: %w", attribute.Name, err)))
 		} else {
 			yield(attribute.Name, value)
+			room -= len(attribute.Name) + len(value) + attributeOverheadBytes
 		}
 	}
 }

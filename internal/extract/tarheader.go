@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 )
@@ -57,8 +58,16 @@ func (h *tarHeader) put(f field, value string) { copy(h.block[f.at:][:f.size], v
 
 func (h *tarHeader) text(f field, key, value string) {
 	if h.put(f, value); len(value) > f.size {
-		h.record(key, value)
+		h.nameRecord(key, value)
 	}
+}
+
+// nameRecord is record for a path, which readers take for UTF-8 unless they are told.
+func (h *tarHeader) nameRecord(key, name string) {
+	if !utf8.ValidString(name) {
+		h.record("hdrcharset", "BINARY")
+	}
+	h.record(key, name)
 }
 
 // octal stores a number, and reports whether it fits.
@@ -102,7 +111,15 @@ func paxTime(t time.Time) string {
 // paxKeyEscapes are GNU tar's, for an attribute's name.
 var paxKeyEscapes = strings.NewReplacer("%", "%25", "=", "%3D")
 
+// aclKeys are the records from which tar --acls restores an ACL.
+var aclKeys = map[string]string{filesystem.AccessACL: "SCHILY.acl.access", filesystem.DefaultACL: "SCHILY.acl.default"}
+
 func (h *tarHeader) attribute(name string, value []byte) {
+	if key := aclKeys[name]; key != "" {
+		if text, ok := filesystem.ACLText(value); ok {
+			h.record(key, text)
+		}
+	}
 	h.record("SCHILY.xattr."+paxKeyEscapes.Replace(name), string(value))
 }
 
@@ -111,7 +128,7 @@ func (h *tarHeader) attribute(name string, value []byte) {
 func (h *tarHeader) sparse(name string, b body) []byte {
 	h.record("GNU.sparse.major", "1")
 	h.record("GNU.sparse.minor", "0")
-	h.record("GNU.sparse.name", name)
+	h.nameRecord("GNU.sparse.name", name)
 	h.record("GNU.sparse.realsize", strconv.FormatInt(b.Size(), 10))
 	// A tar that knows nothing of this unpacks it under another name.
 	h.put(nameField, "GNUSparseFile.0/"+name[strings.LastIndexByte(name, '/')+1:])

@@ -246,6 +246,12 @@ func (n *Node) Attributes() ([]filesystem.Attribute, error) {
 	return attributes, n.fail(err)
 }
 
+// IsAttributeName reports whether Linux lets an extended attribute have a name.
+func IsAttributeName(name string) bool {
+	const maxBytes = 255
+	return name != "" && len(name) <= maxBytes && !strings.Contains(name, "\x00")
+}
+
 // ErrLargeAttribute is why an NTFS stream is not always an extended attribute too.
 var ErrLargeAttribute = errors.New("it is larger than Linux lets an attribute be; read it as FILE:STREAM")
 
