@@ -163,3 +163,55 @@ func TestWindowsRoot(t *testing.T) {
 	succeed(t, "cp", image, `C:\Users\Me`, dest)
 	wantContent(t, dest+"/Me/a.txt", []byte("mine"))
 }
+
+// ostreeFiles returns a volume's files as Fedora CoreOS lays them out after an update.
+func ostreeFiles(prefix string) map[string]string {
+	const os = "ostree/deploy/coreos/"
+	files := map[string]string{prefix + os + "var/home/core/notes": "mine", prefix + os + "deploy/new.0.origin": ""}
+	for serial, name := range []string{"new", "old"} {
+		deployment := prefix + os + "deploy/" + name + ".0/"
+		files[fmt.Sprint(prefix, "ostree/boot.1/coreos/sum/", serial)] = "-> ../../../deploy/coreos/deploy/" + name + ".0"
+		for path, content := range map[string]string{
+			"etc/os-release": "-> ../usr/lib/os-release", "usr/lib/os-release": "NAME=" + name, "home": "-> var/home",
+			"var/": "", "sysroot/": "", "ostree": "-> sysroot/ostree", "etc/mine": "-> /home/core/notes",
+		} {
+			files[deployment+path] = content
+		}
+	}
+	return files
+}
+
+func TestOSTreeRoot(t *testing.T) {
+	boot := ext4With(t, map[string]string{
+		"loader":                          "-> loader.1",
+		"loader.1/entries/ostree-9.conf":  "version 9\noptions rw ostree=/ostree/boot.1/coreos/sum/1\n",
+		"loader.1/entries/ostree-10.conf": "version 10\noptions rw ostree=/ostree/boot.1/coreos/sum/0 quiet\n",
+	})
+	want := map[string]string{"/etc/os-release": "NAME=new", "/etc/mine": "mine", "/ostree/deploy/coreos/deploy/old.0/etc/os-release": "NAME=old"}
+	sysroot := ext4With(t, ostreeFiles(""))
+	wantGuestFiles(t, diskOf(t, "coreos.raw", boot, sysroot), want)
+	wantExit(t, 1, []string{"cat", sysroot, "/etc/os-release"}, "new.0 (new)", "old.0 (old)")
+
+	silverblue := ostreeFiles("root/")
+	silverblue["root/ostree/deploy/coreos/deploy/new.0/etc/fstab"] = "LABEL=pool / btrfs subvol=root\nLABEL=pool /home btrfs subvol=home\nLABEL=pool /var btrfs subvol=var\n"
+	silverblue["var/home/"], silverblue["home/core/notes"], want["/etc/mine"] = "", "on its own subvolume", "on its own subvolume"
+	wantGuestFiles(t, diskOf(t, "silverblue.raw", boot, btrfsWith(t, []string{"root", "var", "home"}, silverblue, "true")), want)
+}
+
+func TestWhatIsMissingFromTheGuestsTreeIsSaidOnce(t *testing.T) {
+	for fstab, warning := range map[string]string{
+		"LABEL=gone /srv ext4\n":  "LABEL=gone is not mounted",
+		"-> /nix/store/etc/fstab": "only the root volume", // NixOS, with its store on another volume
+	} {
+		image := ext4With(t, map[string]string{"etc/os-release": "NAME=One", "etc/fstab": fstab})
+		for _, args := range [][]string{{"ls", image}, {"cat", image, "/etc/os-release", "/etc/os-release"}, {"browse", "--root", image, mountPoint(t)}} {
+			if got := succeed(t, args...).stderr; strings.Count(got, warning) != 1 {
+				t.Errorf("%s warns %q, want %q once", args[0], got, warning)
+			}
+		}
+	}
+}
+
+func TestAGuestsFolderIsNotHiddenByTheRawFiles(t *testing.T) {
+	wantGuestFiles(t, ext4With(t, map[string]string{".diskfuse/loot": "found"}), map[string]string{"/.diskfuse/loot": "found"})
+}

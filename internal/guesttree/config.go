@@ -87,6 +87,8 @@ type fstabLine struct {
 	device, dir string
 	fsType      string
 	options     []string
+	// linkedDepth is how many folders deep dir lies once the root volume's links are followed.
+	linkedDepth int
 	// problem says why the line cannot be followed at all.
 	problem error
 }
@@ -141,7 +143,7 @@ func (l fstabLine) onDisk() bool {
 func inMountOrder(lines []fstabLine) []fstabLine {
 	lines = slices.DeleteFunc(slices.Clone(lines), func(l fstabLine) bool { return l.problem == nil && !l.onDisk() })
 	depth := func(l fstabLine) int {
-		n := 2 * len(splitPath(l.dir))
+		n := 2 * max(len(splitPath(l.dir)), l.linkedDepth)
 		if l.isBind() {
 			n = max(n, 2*len(splitPath(l.device))) + 1
 		}

@@ -49,6 +49,8 @@ type Machine struct {
 	top     *Place
 	systems func() []*System
 	windows func() []*Place // the roots of the volumes that hold Windows
+	// bootEntries tells the default among a system's deployments.
+	bootEntries func() []bootEntry
 }
 
 // Volume is something that may hold a file system.
@@ -85,6 +87,7 @@ func newMachine(scanned *volume.Result, modified time.Time, opts Options) *Machi
 	m := &Machine{opts: opts, scanned: scanned, folders: newTopFolders(modified)}
 	m.top = Graft(m.folders, "")
 	m.systems, m.windows = sync.OnceValue(m.findSystems), sync.OnceValue(m.findWindows)
+	m.bootEntries = sync.OnceValue(m.findBootEntries)
 	for i, source := range shownVolumes(scanned) {
 		v := &Volume{Name: source.BrowseName, Number: i, Source: source, Result: source.Probe(), machine: m}
 		v.benign, v.problem = problemOf(source)

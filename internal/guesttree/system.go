@@ -36,9 +36,6 @@ func (m *Machine) Root() (*Node, error) { return m.root(false) }
 func (m *Machine) root(onlyWindows bool) (*Node, error) {
 	systems := slices.DeleteFunc(slices.Clone(m.systems()), func(s *System) bool { return onlyWindows && !s.Windows })
 	if len(systems) == 1 {
-		for _, warning := range systems[0].Warnings {
-			m.warnf("%s", warning)
-		}
 		return systems[0].root.Open()
 	}
 	if len(systems) > 1 {
@@ -111,7 +108,7 @@ func (m *Machine) findSystems() (systems []*System) {
 			}
 			seen[v.UUID] = true
 		}
-		if roots := linuxRoots(root); len(roots) > 0 {
+		if roots := m.linuxRoots(root); len(roots) > 0 {
 			named = append(named, roots...)
 		} else if exists(root, "etc/fstab") && exists(root, "sbin") { // older than os-release
 			unnamed = append(unnamed, root)
@@ -127,6 +124,11 @@ func (m *Machine) findSystems() (systems []*System) {
 		root := rooted(own)
 		systems = append(systems, &System{Name: "Windows", Windows: true, Folder: own.name, root: root, mountPoints: []*Place{root}})
 	}
+	if len(systems) == 1 { // of several, none has its tree shown
+		for _, warning := range systems[0].Warnings {
+			m.warnf("%s", warning)
+		}
+	}
 	return systems
 }
 
@@ -136,9 +138,9 @@ func hasOSRelease(root *Node) bool {
 
 // linuxRoots returns the folders of a volume that Linux boots from. Fedora and
 // Ubuntu keep theirs in a subvolume of the top level.
-func linuxRoots(root *Node) []*Node {
-	if hasOSRelease(root) {
-		return []*Node{root}
+func (m *Machine) linuxRoots(root *Node) []*Node {
+	if roots := m.rootsIn(root); len(roots) > 0 {
+		return roots
 	}
 	if _, ok := root.mount.files.(filesystem.Subvolumes); !ok {
 		return nil
@@ -154,17 +156,19 @@ func linuxRoots(root *Node) []*Node {
 		if e.ID.Space == topLevel.id.Space {
 			continue
 		}
-		candidate, err := rooted(topLevel.Child(e)).Open()
-		if err != nil || !hasOSRelease(candidate) {
+		subvolume, err := rooted(topLevel.Child(e)).Open()
+		if err != nil || len(all) >= maxRootCandidates {
 			continue
 		}
-		all = append(all, candidate)
-		// A snapshot's fstab still names the subvolume that it was taken of.
-		fstab, _ := readSmall(candidate, "etc/fstab")
-		if slices.ContainsFunc(parseFstab(fstab), func(l fstabLine) bool {
-			return l.dir == "/" && (strings.Trim(l.option("subvol"), "/") == e.Name || l.option("subvolid") == fmt.Sprint(e.ID.Space))
-		}) {
-			mountedAsRoot = append(mountedAsRoot, candidate)
+		for _, candidate := range m.rootsIn(subvolume) {
+			all = append(all, candidate)
+			// A snapshot's fstab still names the subvolume that it was taken of.
+			fstab, _ := readSmall(candidate, "etc/fstab")
+			if slices.ContainsFunc(parseFstab(fstab), func(l fstabLine) bool {
+				return l.dir == "/" && (strings.Trim(l.option("subvol"), "/") == e.Name || l.option("subvolid") == fmt.Sprint(e.ID.Space))
+			}) {
+				mountedAsRoot = append(mountedAsRoot, candidate)
+			}
 		}
 	}
 	if len(mountedAsRoot) > 0 {
@@ -189,12 +193,20 @@ func rooted(p *Place) *Place { return &Place{mount: mountOf(p), id: p.id} }
 func (m *Machine) assemble(folder *Node) *System {
 	root := &Node{rooted(folder.Place), folder.Stat, folder.inode}
 	s := &System{Folder: strings.Join(root.mount.browsedAt, "/"), root: root.Place, mountPoints: []*Place{root.Place}}
+	if folder.parent != nil { // any other root is the top of a tree
+		s.mountAroundDeployment(root, folder.Place)
+	}
 	fstab, err := readSmall(root, "etc/fstab")
-	if err != nil && !isMissing(err) {
-		s.Warnings = append(s.Warnings, fmt.Sprintf("only the root volume is in the guest's tree: %v", err))
+	if err != nil && (!isMissing(err) || exists(root, "etc/fstab")) {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("only the root volume is in the guest's tree, as its fstab cannot be read: %v", err))
 	}
 	lines := parseFstab(fstab)
 	devices := newDevices(m, root, lines)
+	for i, line := range lines {
+		// Where /home is a link to var/home, it must wait for /var.
+		reached, left, _ := root.resolve(splitPath(line.dir), true)
+		lines[i].linkedDepth = len(reached.namesBelow(nil)) + len(left)
+	}
 	for _, line := range inMountOrder(lines) {
 		if err := s.mount(root, line, devices); err != nil {
 			s.Warnings = append(s.Warnings, fmt.Sprintf("/etc/fstab line %d: %s is not mounted on %s: %v", line.number, line.device, line.dir, err))
@@ -212,7 +224,11 @@ func (s *System) mount(root *Node, line fstabLine, devices *devices) error {
 	if err != nil {
 		return err
 	}
-	dir, err := root.Resolve(line.dir+"/", true)
+	return s.mountOn(root, line.dir, source)
+}
+
+func (s *System) mountOn(root *Node, path string, source *mount) error {
+	dir, err := root.Resolve(path+"/", true)
 	if err != nil {
 		return err
 	}
@@ -231,6 +247,7 @@ func (s *System) mount(root *Node, line fstabLine, devices *devices) error {
 	if covered.mount.covers == nil {
 		covered.mount.covers = make(map[filesystem.ID]*mount)
 	}
+	s.mountPoints = slices.DeleteFunc(s.mountPoints, func(p *Place) bool { return p.mount == covered.mount.covers[id] })
 	covered.mount.covers[id] = source
 	s.mountPoints = append(s.mountPoints, covered.Child(filesystem.Entry{Name: dir.name, ID: id}))
 	return nil
