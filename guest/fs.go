@@ -10,6 +10,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/guesttree"
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
 // Stat is what a file's [fs.FileInfo] has beyond its own methods.
@@ -79,9 +80,11 @@ func (t tree) Open(name string) (fs.File, error) {
 		entries, err := n.Entries()
 		return &folder{opened, name, entries, err}, nil
 	}
-	content, err := n.Content()
-	if err != nil {
-		return nil, pathError("open", name, err)
+	content := rangemap.Bytes(nil)
+	if n.Stat.Mode.IsRegular() {
+		if content, err = n.Content(); err != nil {
+			return nil, pathError("open", name, err)
+		}
 	}
 	return &file{opened, io.NewSectionReader(content, 0, content.Size())}, nil
 }

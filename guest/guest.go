@@ -80,6 +80,7 @@ func (m *Machine) Volumes() (volumes []Volume) {
 //
 // The result also implements [fs.StatFS] and [fs.ReadLinkFS]. Its regular files
 // implement [io.ReaderAt] and [io.Seeker], and a FileInfo's Sys is a *[Stat].
+// Devices, FIFOs and sockets open as empty files.
 func (v Volume) FS() (fs.FS, error) { return asFS(v.inner.Root()) }
 
 // Root returns the guest's own tree, as [Volume.FS] returns a volume's. It fails

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/fstest"
 
@@ -76,6 +77,7 @@ func TestLinksStayInsideTheVolume(t *testing.T) {
 	tree := t.TempDir()
 	must(t, os.Mkdir(tree+"/etc", 0o755))
 	must(t, os.WriteFile(tree+"/etc/passwd", []byte("the guest's"), 0o640))
+	must(t, syscall.Mkfifo(tree+"/initctl", 0o600))
 	must(t, os.Symlink("/etc/passwd", tree+"/absolute"))
 	must(t, os.Symlink("../../../etc/passwd", tree+"/etc/climbing"))
 	files := onlyVolume(t, fscheck.Format(t, 8<<20, "mkfs.ext4", "-q", "-d", tree))
