@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"github.com/diskfuse/diskfuse/fusefs/internal/channel"
 	"github.com/diskfuse/diskfuse/guest"
@@ -46,6 +47,7 @@ func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, er
 	fs := &guestFS{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), nodes: newGuestNodes(top.Place), rawLinks: opts.RawLinks,
 		owner: fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())}, warn: onceEach(opts.Warn),
+		opensFolders: kernelOpensFolders(),
 	}
 	fs.raw = sync.OnceValue(func() *guesttree.Place {
 		scanOptions := m.ScanOptions()
@@ -65,4 +67,14 @@ func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, er
 		return nil, fmt.Errorf("%s: cannot mount: %w", dir, err)
 	}
 	return s, nil
+}
+
+// kernelOpensFolders reports whether Linux is older than 5.1, and so cannot do without OPENDIR.
+func kernelOpensFolders() bool {
+	var name unix.Utsname
+	var major, minor int
+	if unix.Uname(&name) == nil {
+		_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor) // an unknown one is taken for old
+	}
+	return major < 5 || major == 5 && minor < 1
 }

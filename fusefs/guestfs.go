@@ -23,7 +23,7 @@ const maxLinkTarget = 4095
 // guestFS answers the kernel's questions about a guest's tree.
 //
 // Nothing in it changes, so the kernel may keep every answer. Open, OpenDir and
-// Flush are not implemented, which tells the kernel not to send them again.
+// Flush answer ENOSYS, which tells the kernel not to send them again.
 type guestFS struct {
 	fuse.RawFileSystem
 	nodes *guestNodes
@@ -32,6 +32,8 @@ type guestFS struct {
 	rawLinks bool
 	owner    fuse.Owner
 	warn     func(error)
+	// opensFolders is set for a kernel that would pass ENOSYS on to opendir's caller.
+	opensFolders bool
 	// bytes is the size of all the disks.
 	bytes int64
 }
@@ -43,6 +45,13 @@ func (fs *guestFS) fail(err error) fuse.Status {
 
 func (fs *guestFS) Open(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status { return fuse.ENOSYS }
 func (fs *guestFS) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status              { return fuse.ENOSYS }
+
+func (fs *guestFS) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+	if fs.opensFolders {
+		return fuse.OK
+	}
+	return fuse.ENOSYS
+}
 
 func (fs *guestFS) target(link *guesttree.Node) (string, error) {
 	if fs.rawLinks {
@@ -103,11 +112,9 @@ func (fs *guestFS) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string,
 	if err != nil {
 		return fs.fail(err)
 	}
-	var child *guesttree.Node
-	if header.NodeId == fuse.FUSE_ROOT_ID && name == RawFolder {
+	child, err := folder.Lookup(name)
+	if header.NodeId == fuse.FUSE_ROOT_ID && name == RawFolder && errors.Is(err, iofs.ErrNotExist) {
 		child, err = fs.raw().Open()
-	} else {
-		child, err = folder.Lookup(name)
 	}
 	if errors.Is(err, iofs.ErrNotExist) {
 		out.SetEntryTimeout(forever) // with no node, so that the kernel remembers the absence

@@ -29,8 +29,12 @@ const (
 	spaceBits  = 13
 	maxVolumes = 1 << 10
 
-	recentBits  = 12
-	maxListings = 16
+	recentBits = 12
+
+	// Folders that are being read are kept up to these limits. Those of any size
+	// are kept up to minListings.
+	minListings, maxListings = 4, 256
+	maxListedEntries         = 1 << 20
 )
 
 // guestNode is an inode that the kernel has asked about.
@@ -184,7 +188,7 @@ func (g *guestNodes) place(id uint64) *guesttree.Place {
 	return s.sample.Sibling(filesystem.ID{Space: s.first.Space, Number: s.first.Number | id&numberMask})
 }
 
-// list returns a folder's entries. No folder is opened, so the last few that were
+// list returns a folder's entries. No folder is opened, so the last that were
 // not read to their end are kept; any other is listed again, in the same order.
 func (g *guestNodes) list(folder *guestNode) *listing {
 	g.mu.Lock()
@@ -197,10 +201,15 @@ func (g *guestNodes) list(folder *guestNode) *listing {
 	l.entries, l.err = folder.Entries()
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if len(g.listings) == maxListings {
+	g.listings = append(g.listings, l)
+	entries := 0
+	for _, kept := range g.listings {
+		entries += len(kept.entries)
+	}
+	for len(g.listings) > maxListings || len(g.listings) > minListings && entries > maxListedEntries {
+		entries -= len(g.listings[0].entries)
 		g.listings = slices.Delete(g.listings, 0, 1)
 	}
-	g.listings = append(g.listings, l)
 	return l
 }
 
