@@ -237,7 +237,9 @@ func TestOneItemMayLieInAnother(t *testing.T) {
 	ada, err := home.Lookup("ada")
 	must(t, err)
 	items := []Item{{home, "home"}, {ada, "ada"}}
-	itemsBothWays(t, items, func(t *testing.T, o outcome) { o.want(t, map[string]string{"home/ada/notes": "x", "ada/notes": "x"}, 0) })
+	itemsBothWays(t, items, func(t *testing.T, o outcome) {
+		o.want(t, map[string]string{"home/ada/notes": "x", "ada/notes": "x"}, 0)
+	})
 }
 
 func TestOtherNamesAreCopiedWhereTheFirstIsTaken(t *testing.T) {
