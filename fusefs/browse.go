@@ -52,7 +52,7 @@ func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, er
 	fs.raw = sync.OnceValue(func() *guesttree.Place {
 		scanOptions := m.ScanOptions()
 		scanOptions.Shadows = true
-		raw := newFileSystem(disks, scanOptions, fs.warn)
+		raw := newFileSystem(disks, nil, scanOptions, fs.warn)
 		raw.channel = s.channel
 		return guesttree.Graft(rawTree{raw}, RawFolder)
 	})

@@ -43,7 +43,7 @@ type fileSystem struct {
 	generation atomic.Uint64
 }
 
-func newFileSystem(disks []*imgfmt.Disk, scanOptions volume.Options, warn func(error)) *fileSystem {
+func newFileSystem(disks []*imgfmt.Disk, states [][]*imgfmt.Disk, scanOptions volume.Options, warn func(error)) *fileSystem {
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), disks: disks, warn: warn, scanOptions: scanOptions,
 		owner: fuse.Owner{Uid: uint32(os.Geteuid()), Gid: uint32(os.Getegid())},
@@ -51,11 +51,12 @@ func newFileSystem(disks []*imgfmt.Disk, scanOptions volume.Options, warn func(e
 	fs.nodes.Store(&[]node{nil})
 	var entries []entry
 	register(fs, &folder{fixed: true, list: func() []entry { return entries }}, time.Now())
-	set := fs.newDiskSet(disks...)
+	sets := fs.newDiskSets(states)
 	for i, name := range diskNames(disks) {
-		entries = append(entries, set.diskEntries(i, name, true)...)
+		set := sets[disks[i]]
+		entries = append(entries, set.diskEntries(slices.Index(set.disks, disks[i]), name, true)...)
+		set.layout(0) // so that a broken table is reported while someone is watching
 	}
-	set.layout(0) // so that a broken table is reported while someone is watching
 	return fs
 }
 

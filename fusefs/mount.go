@@ -54,6 +54,9 @@ type Options struct {
 	// MountFlags holds options of mount(8): any of sync, dirsync, noexec,
 	// nosymfollow and default_permissions. A mount is always nosuid and nodev.
 	MountFlags []string
+	// States, as in [imgfmt.Machine], says which disks may share a volume group.
+	// Those that are in none are one more state, so by default all are one.
+	States [][]*imgfmt.Disk
 }
 
 // Keys is where passphrases come from. Given() [][]byte returns those to try on
@@ -82,7 +85,7 @@ func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 		return nil, err
 	}
 	scanOptions := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(opts.Keys), Shadows: true}
-	fs := newFileSystem(disks, scanOptions, onceEach(opts.Warn))
+	fs := newFileSystem(disks, opts.States, scanOptions, onceEach(opts.Warn))
 	mount := channel.MountOptions{
 		Source: disks[0].Layers()[0].Path, ReadOnly: !slices.ContainsFunc(disks, (*imgfmt.Disk).Writable),
 		AllowOther: opts.AllowOther, Flags: opts.MountFlags,

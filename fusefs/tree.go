@@ -37,8 +37,8 @@ type folder struct {
 	fixed bool
 }
 
-// diskSet is disks whose volume groups are scanned together: those of the
-// mount, or one snapshot.
+// diskSet is disks whose volume groups are scanned together: those of one
+// state of the machine, or one snapshot.
 type diskSet struct {
 	fs       *fileSystem
 	disks    []*imgfmt.Disk
@@ -57,6 +57,22 @@ func (fs *fileSystem) newDiskSet(disks ...*imgfmt.Disk) *diskSet {
 		s.writable = s.writable || d.Writable()
 	}
 	return s
+}
+
+// newDiskSets returns the set that each of the mount's disks is in.
+func (fs *fileSystem) newDiskSets(states [][]*imgfmt.Disk) map[*imgfmt.Disk]*diskSet {
+	sets := make(map[*imgfmt.Disk]*diskSet)
+	add := func(disks []*imgfmt.Disk) {
+		set := fs.newDiskSet(disks...)
+		for _, d := range disks {
+			sets[d] = set
+		}
+	}
+	for _, state := range states {
+		add(state)
+	}
+	add(slices.DeleteFunc(slices.Clone(fs.disks), func(d *imgfmt.Disk) bool { return sets[d] != nil }))
+	return sets
 }
 
 // refresh scans the disks if a write may have changed their volumes. The caller holds s.mu.

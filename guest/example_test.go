@@ -6,17 +6,16 @@ import (
 	"log"
 
 	"github.com/diskfuse/diskfuse/guest"
-	"github.com/diskfuse/diskfuse/imgfmt"
 )
 
 func Example() {
-	disk, err := imgfmt.Open("testdata/web.vmdk", imgfmt.Options{})
+	// The path may also be a machine's folder, .vmx, .vbox, .ovf or .ova.
+	machine, disks, err := guest.OpenPath("testdata/web.vmdk", guest.Options{})
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer func() { _ = disk.Close() }()
+	defer func() { _ = disks.Close() }()
 
-	machine := guest.Open([]*imgfmt.Disk{disk}, guest.Options{})
 	for _, volume := range machine.Volumes() {
 		fmt.Println(volume.Name, volume.Type, volume.Label)
 	}

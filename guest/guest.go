@@ -1,7 +1,8 @@
 // Package guest reads the files inside virtual machines' disks and evidence
 // images. It needs Linux, but neither FUSE nor root.
 //
-// [Open] takes disks as one machine, and finds the volumes on them: partitions,
+// [OpenPath] takes a machine by its folder, its definition or its one image, and
+// [Open] takes open disks as one. Both find the volumes on them: partitions,
 // logical volumes, arrays and what is encrypted. Each volume's file system is an
 // [io/fs.FS], and so is the guest's own tree, put together from its fstab. ext2
 // to ext4, XFS, Btrfs, NTFS, FAT and exFAT are read, and journals are replayed
@@ -13,6 +14,8 @@
 package guest
 
 import (
+	"errors"
+	"io"
 	"io/fs"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
@@ -49,6 +52,23 @@ func Open(disks []*imgfmt.Disk, opts Options) *Machine {
 	}
 	scan := volume.Options{Cache: (*blockcache.Cache)(cache), Keyring: volume.NewKeyring(givenKeys(opts.Keys)), Shadows: opts.Shadows}
 	return (*Machine)(guesttree.Open(disks, guesttree.Options{Options: scan, NoReplay: opts.NoReplay, Warn: opts.Warn}))
+}
+
+// OpenPath opens the disks that path means, as [imgfmt.OpenMachine] does, and then
+// the machine. It may be used until its disks are closed.
+func OpenPath(path string, opts Options) (m *Machine, disks io.Closer, err error) {
+	if opts.Cache == nil {
+		opts.Cache = imgfmt.NewCache(imgfmt.DefaultCacheSize)
+	}
+	opened, err := imgfmt.OpenMachine([]string{path}, imgfmt.Options{Cache: opts.Cache, Warn: opts.Warn})
+	if err != nil {
+		return nil, nil, err
+	}
+	present, err := opened.Present()
+	if err != nil {
+		return nil, nil, errors.Join(err, opened.Close())
+	}
+	return Open(present, opts), opened, nil
 }
 
 type givenKeys [][]byte

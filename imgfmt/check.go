@@ -33,10 +33,14 @@ type Fault struct {
 	Repaired bool
 }
 
-// Check walks the whole chain of each disk in an image, and returns its faults.
+// Check walks the whole chain of each disk in an image or a machine, and returns its faults.
 // An image that opens only by salvage is checked that way, and the reason is its
 // first fault. With an error, the faults so far are returned too.
 func Check(ctx context.Context, path string, opts CheckOptions) ([]Fault, error) {
+	_, images, err := opts.findImages([]string{path}, false)
+	if err != nil {
+		return nil, err
+	}
 	var faults []Fault
 	seen := make(map[Fault]bool)
 	report := func(f layer.Fault, file string, repaired bool) {
@@ -53,6 +57,6 @@ func Check(ctx context.Context, path string, opts CheckOptions) ([]Fault, error)
 		}
 		faults = append(faults, fault)
 	}
-	err := chain.Check(ctx, path, chain.CheckOptions{Options: opts.forChain(), Repair: opts.Repair, Progress: opts.Progress, Report: report})
+	err = chain.Check(ctx, images, chain.CheckOptions{Options: opts.forChain(), Repair: opts.Repair, Progress: opts.Progress, Report: report})
 	return faults, err
 }

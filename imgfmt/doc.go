@@ -4,6 +4,7 @@
 // [Open] returns a [Disk], which is an [io.ReaderAt] and, on request, an
 // [io.WriterAt]. It reads VMDK, VHD, VHDX, qcow2 and the other [Formats],
 // and tells them apart by content. It needs Linux, but neither FUSE nor root.
+// [OpenMachine] opens all the disks of a machine, from its folder or definition.
 //
 // A disk is a stack of layers. Each range comes from the topmost layer that
 // holds it, and [Disk.Extents] says which:

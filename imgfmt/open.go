@@ -6,28 +6,26 @@ import (
 
 // Open opens the image at path with its whole chain. Until it is closed, the
 // disk keeps writers away from its files with locks that qemu honours.
+//
+// path may also be a machine, as for [OpenMachine], if that has one disk or
+// Options.Disk chooses one.
 func Open(path string, opts Options) (*Disk, error) {
-	d, err := chain.Open(path, opts.forChain())
+	_, images, err := opts.findImages([]string{path}, true)
+	if err != nil {
+		return nil, err
+	}
+	d, err := chain.Open(images[0].Path, opts.forChain().For(images[0]))
 	if err != nil {
 		return nil, err
 	}
 	return &Disk{d}, nil
 }
 
-// OpenAll is Open for an image that may hold several disks, as an OVA may.
-func OpenAll(path string, opts Options) (disks []*Disk, err error) {
-	err = chain.EachDisk(opts.forChain(), func(opts chain.Options) error {
-		d, err := chain.Open(path, opts)
-		if err == nil {
-			disks = append(disks, &Disk{d})
-		}
-		return err
-	})
+// OpenAll is Open for what may have several disks: an OVA, or any other machine.
+func OpenAll(path string, opts Options) ([]*Disk, error) {
+	m, err := OpenMachine([]string{path}, opts)
 	if err != nil {
-		for _, d := range disks {
-			_ = d.Close()
-		}
 		return nil, err
 	}
-	return disks, nil
+	return m.Disks, nil
 }

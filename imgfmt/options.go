@@ -27,8 +27,11 @@ const (
 type Options struct {
 	// Format skips detection. Raw serves the file as it is.
 	Format Format
-	// Disk chooses one of an OVA's disks, by its name or its number from 1.
+	// Disk chooses one of a machine's disks, by its name or its number from 1.
 	Disk string
+	// Snapshot chooses an earlier state, by the name that the hypervisor shows,
+	// the name of an ancestor's file, or that of a snapshot inside a layer.
+	Snapshot string
 	// Parents are files to try as ancestors before any search.
 	Parents []string
 	// AllowPaths are files, devices and folders that the image may use although
@@ -44,7 +47,7 @@ type Options struct {
 	// Writable allows writes, which change the top layer.
 	Writable bool
 	// Overlay allows writes, which go to this child image. It is created if it
-	// does not exist.
+	// does not exist. For several disks it is a folder, with a child for each.
 	Overlay string
 	// Force writes although that may harm a snapshot, a running virtual machine
 	// or its backups.
@@ -56,6 +59,11 @@ type Options struct {
 	// Warn, if set, receives each distinct problem that did not stop the work,
 	// during Open or later. Its calls for one disk do not overlap.
 	Warn func(error)
+	// Note, if set, is told which disks were taken for a definition or a folder.
+	Note func(text string)
+	// Unpacking, if set, is told the progress of Open through a gzipped disk or
+	// archive. That is unpacked to a file with no name in $TMPDIR or /var/tmp.
+	Unpacking func(done, total int64)
 }
 
 // DefaultCacheSize is the budget, in bytes, of a disk's own cache.
@@ -68,13 +76,16 @@ type Cache blockcache.Cache
 // NewCache returns a cache of at most size bytes.
 func NewCache(size int64) *Cache { return (*Cache)(blockcache.New(size)) }
 
+func (o Options) forLocate() locate.Options {
+	return locate.Options{Format: string(o.Format), Parents: o.Parents, AllowPaths: o.AllowPaths, Confine: o.Confine, Salvage: o.Salvage}
+}
+
 func (o Options) forChain() chain.Options {
 	if o.Cache == nil {
 		o.Cache = NewCache(DefaultCacheSize)
 	}
 	return chain.Options{
-		Options: locate.Options{Format: string(o.Format), Parents: o.Parents, AllowPaths: o.AllowPaths, Confine: o.Confine, Salvage: o.Salvage},
-		Disk:    o.Disk, Writable: o.Writable, Overlay: o.Overlay, Force: o.Force,
-		Cache: (*blockcache.Cache)(o.Cache), Warn: o.Warn,
+		Options: o.forLocate(), Writable: o.Writable, Overlay: o.Overlay, Force: o.Force,
+		Cache: (*blockcache.Cache)(o.Cache), Warn: o.Warn, Unpacking: o.Unpacking,
 	}
 }

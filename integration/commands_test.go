@@ -206,7 +206,11 @@ func TestWrongUsageExits2WithOneLine(t *testing.T) {
 		"info a --cache-size lots":        "--cache-size",
 		"mount a m --force":               "--force goes with",
 		"mount a m --rw --salvage":        "read-only",
-		"mount a b m --overlay o":         "one image",
+		"mount a b m --overlay o.vmdk":    "one image",
+		"mount a m --ro --rw":             "cannot go with",
+		"mount a m -o ro,loop":            "only ro",
+		"mount a m --rw --snapshot s":     "read-only",
+		"hash a --key-file k":             "goes with --volume",
 		"mount a m --overlay=":            "empty",
 		"check a --repair --salvage":      "read-only",
 		"create a.vmdk big":               "not a size",
@@ -223,7 +227,9 @@ func TestWrongUsageExits2WithOneLine(t *testing.T) {
 	for _, line := range []string{"mount --help", "mount a -h", "help mount"} {
 		wantText(t, succeed(t, strings.Fields(line)...).stdout, "--overlay FILE")
 	}
-	wantText(t, succeed(t, "--version").stdout, "diskfuse", "linux/")
+	for _, spelling := range []string{"--version", "-V", "version"} {
+		wantText(t, succeed(t, spelling).stdout, "diskfuse", "linux/")
+	}
 
 	writeFile(t, "--json", []byte("a name like a flag"))
 	wantText(t, succeed(t, "hash", "--format", "raw", "--", "--json").stdout, hexSHA256([]byte("a name like a flag")))

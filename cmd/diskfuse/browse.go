@@ -39,6 +39,9 @@ func browseCommand() *cli.Command {
 
 func runBrowse(c *cli.Context) error {
 	opts, err := openOptions(c)
+	if err == nil {
+		_, err = wantsReadOnly(c)
+	}
 	switch {
 	case err != nil:
 		return err
@@ -63,7 +66,11 @@ func runBrowse(c *cli.Context) error {
 		if err := s.openImages(images, opts); err != nil {
 			return err
 		}
-		b.machine = guesttree.Open(s.disks, guestOptions(c, opts, keys))
+		disks, err := presentDisks(s.machine)
+		if err != nil {
+			return err
+		}
+		b.machine = guesttree.Open(disks, guestOptions(c, opts, keys))
 		return b.plan()
 	}
 	return s.run()

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -14,7 +15,7 @@ func checkCommand() *cli.Command {
 	return &cli.Command{
 		Name: "check", ArgsUsage: "IMAGE", Usage: "look for faults in the whole chain",
 		Description: "Reports each fault with its file and offset, and verifies an OVA's manifest.\nThe exit status is 3 if any fault remains.",
-		Flags:       withOpenFlags(jsonFlag(), boolFlag("repair", "mend what is certain, in the top layer only")),
+		Flags:       withOpenFlags(jsonFlag(), withFlag(), boolFlag("repair", "mend what is certain, in the top layer only")),
 		Action:      runCheck,
 	}
 }
@@ -44,12 +45,20 @@ func runCheck(c *cli.Context) error {
 	if opts.Salvage && c.Bool("repair") {
 		return misuse(c, "--salvage is read-only, so it cannot go with --repair")
 	}
+	if opts.Snapshot != "" && c.Bool("repair") {
+		return misuse(c, "--snapshot is read-only, so it cannot go with --repair")
+	}
 	var warnings []error
 	opts.Warn = func(err error) { warnings = append(warnings, err) }
-	faults, failure := imgfmt.Check(c.Context, c.Args().First(), imgfmt.CheckOptions{
-		Options: opts, Repair: c.Bool("repair"),
-		Progress: func(done, total int64) { messages.progress("checking", done, total) },
-	})
+	var faults []imgfmt.Fault
+	var failure error
+	for _, image := range imagesOf(c) {
+		found, err := imgfmt.Check(c.Context, image, imgfmt.CheckOptions{
+			Options: opts, Repair: c.Bool("repair"),
+			Progress: func(done, total int64) { messages.progress("checking", done, total) },
+		})
+		faults, failure = append(faults, found...), errors.Join(failure, err)
+	}
 	messages.endProgress()
 	for _, warning := range warnings {
 		// Those that recommend this command come again as faults.
@@ -75,7 +84,7 @@ func runCheck(c *cli.Context) error {
 	if c.Bool("json") {
 		err = printJSON(result)
 	} else {
-		_, err = fmt.Print(result.text(c.Args().First()))
+		_, err = fmt.Print(result.text(strings.Join(imagesOf(c), ", ")))
 	}
 	switch {
 	case failure != nil:

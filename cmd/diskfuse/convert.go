@@ -13,12 +13,12 @@ func convertCommand() *cli.Command {
 		Name: "convert", ArgsUsage: "IMAGE NEW", Usage: "flatten a disk into a new image",
 		Description: "NEW's name or --type chooses what is made, as for create. It keeps the disk's size and holes,\n" +
 			"appears only once it is whole, and is never overwritten. For a raw copy, use export.",
-		Flags:  withOpenFlags(typeFlag()),
-		Action: withDisk(runConvert),
+		Flags:  withSourceFlags(typeFlag()),
+		Action: withSource(runConvert),
 	}
 }
 
-func runConvert(c *cli.Context, d *imgfmt.Disk) error {
+func runConvert(c *cli.Context, d source) error {
 	imageType, err := chosenType(c)
 	if err != nil {
 		return err
@@ -28,8 +28,8 @@ func runConvert(c *cli.Context, d *imgfmt.Disk) error {
 	}
 	defer messages.endProgress()
 	opts := imgfmt.ConvertOptions{
-		Type: imageType, Warn: messages.warn,
+		Type: imageType, Warn: messages.warn, SectorSize: d.sectorSize, Files: filesOf(d.disks...),
 		Progress: func(done, total int64) { messages.progress("converting", done, total) },
 	}
-	return interruptibly(c.Context, func(ctx context.Context) error { return imgfmt.Convert(ctx, d, c.Args().Get(1), opts) })
+	return interruptibly(c.Context, func(ctx context.Context) error { return imgfmt.Convert(ctx, d.Source, c.Args().Get(1), opts) })
 }

@@ -6,28 +6,36 @@ import (
 	"crypto/sha1"
 	"crypto/sha256"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
+	"github.com/diskfuse/diskfuse/internal/host/newfile"
 	"github.com/diskfuse/diskfuse/internal/printable"
+	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/transfer"
 )
 
 func hashCommand() *cli.Command {
 	return &cli.Command{
-		Name: "hash", ArgsUsage: "IMAGE", Usage: "print the SHA-256 of the virtual disk",
+		Name: "hash", ArgsUsage: "IMAGE", Usage: "print the SHA-256 of the virtual disk, or of a volume",
 		Description: "It equals that of the mounted or exported raw file. One hash is printed as sha256sum prints it,\nand several as \"SHA256 (IMAGE) = ...\".",
-		Flags:       withOpenFlags(boolFlag("md5", "also compute the MD5, in the same pass"), boolFlag("sha1", "also compute the SHA-1, in the same pass")),
-		Action:      withDisk(runHash),
+		Flags: withSourceFlags(
+			boolFlag("md5", "also compute the MD5, in the same pass"), boolFlag("sha1", "also compute the SHA-1, in the same pass"),
+			boolFlag("sha256", "compute the SHA-256, as is always done"),
+		),
+		Action: withSource(runHash),
 	}
 }
 
-func runHash(c *cli.Context, d *imgfmt.Disk) error {
+func runHash(c *cli.Context, d source) error {
 	names, hashes := []string{"SHA256"}, transfer.Hashes{sha256.New()}
 	if c.Bool("sha1") {
 		names, hashes = append(names, "SHA1"), append(hashes, sha1.New())
@@ -39,7 +47,7 @@ func runHash(c *cli.Context, d *imgfmt.Disk) error {
 	if messages.endProgress(); err != nil {
 		return err
 	}
-	image := printable.Line(c.Args().First())
+	image := printable.Line(d.name)
 	var out strings.Builder
 	for i, h := range hashes {
 		if len(hashes) == 1 {
@@ -52,7 +60,7 @@ func runHash(c *cli.Context, d *imgfmt.Disk) error {
 	return err
 }
 
-func progressOf(what string, d *imgfmt.Disk) transfer.Progress {
+func progressOf(what string, d rangemap.Source) transfer.Progress {
 	return func(done int64) { messages.progress(what, done, d.Size()) }
 }
 
@@ -60,12 +68,12 @@ func exportCommand() *cli.Command {
 	return &cli.Command{
 		Name: "export", ArgsUsage: "IMAGE FILE|-", Usage: "make a sparse raw copy",
 		Description: "FILE appears only once it is whole, and is never overwritten. With -, the disk goes to stdout.",
-		Flags:       withOpenFlags(),
-		Action:      withDisk(runExport),
+		Flags:       withSourceFlags(),
+		Action:      withSource(runExport),
 	}
 }
 
-func runExport(c *cli.Context, d *imgfmt.Disk) error {
+func runExport(c *cli.Context, d source) error {
 	defer messages.endProgress()
 	target, progress := c.Args().Get(1), progressOf("exporting", d)
 	if target == "-" {
@@ -75,11 +83,15 @@ func runExport(c *cli.Context, d *imgfmt.Disk) error {
 		widenPipe(os.Stdout)
 		return transfer.Stream(c.Context, d, os.Stdout, progress)
 	}
-	if format := imgfmt.FormatByExtension(target); format != "" && format != imgfmt.Raw {
-		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; diskfuse convert makes other formats", target))
+	if info, err := os.Stat(target); err == nil && info.Mode()&(fs.ModeDevice|fs.ModeNamedPipe) != 0 {
+		return fmt.Errorf("%s: it is a device or a pipe, and export only makes new files; to write the disk to it, over all that it holds, give - in its place and redirect stdout to it", target)
 	}
+	if err := newfile.Vacant(target); err != nil {
+		return err
+	}
+	warnOfMisleadingName(target)
 	return interruptibly(c.Context, func(ctx context.Context) error {
-		return transfer.NewContent(ctx, d, progress).Export(target, filesOf(d))
+		return transfer.NewContent(ctx, d, progress).Export(target, filesOf(d.disks...))
 	})
 }
 
@@ -93,6 +105,16 @@ func filesOf(disks ...*imgfmt.Disk) (paths []string) {
 		}
 	}
 	return paths
+}
+
+// warnOfMisleadingName says that a name does not choose a format.
+func warnOfMisleadingName(target string) {
+	switch format := imgfmt.FormatByExtension(target); {
+	case format == imgfmt.E01 || slices.Contains([]string{".ex01", ".aff", ".aff4"}, strings.ToLower(filepath.Ext(target))):
+		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk, with no case data, checksums or compression; ewfacquire makes an E01 of it", target))
+	case format != "" && format != imgfmt.Raw && format != imgfmt.SplitRaw:
+		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; diskfuse convert makes other formats", target))
+	}
 }
 
 // interruptibly lets a signal cancel work, which then has time to remove its partial files.

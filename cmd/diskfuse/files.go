@@ -27,7 +27,7 @@ var errReported = errors.New("some files failed")
 func catCommand() *cli.Command {
 	return &cli.Command{
 		Name: "cat", ArgsUsage: "IMAGE PATH...", Usage: "print the guest's files",
-		Description: pathsHelp, Flags: withGuestFlags(), Action: withGuest(runCat),
+		Description: pathsHelp, Flags: withGuestFlags(withFlag()), Action: withGuest(runCat),
 	}
 }
 
@@ -55,7 +55,7 @@ func cpCommand() *cli.Command {
 			"It copies as cp -a does, but overwrites nothing, and makes no devices or set-ID files. It goes\n" +
 			"on past a file that cannot be read, and then exits 1. With -, a tar archive goes to stdout.",
 		// What cp needs these for is what this always does.
-		Flags:  withGuestFlags(&cli.BoolFlag{Name: "a", Aliases: []string{"r", "R", "p"}, Hidden: true}),
+		Flags:  withGuestFlags(withFlag(), &cli.BoolFlag{Name: "a", Aliases: []string{"r", "R", "p"}, Hidden: true}),
 		Action: withGuest(runCp), UseShortOptionHandling: true,
 	}
 }

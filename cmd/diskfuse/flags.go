@@ -24,6 +24,11 @@ func boolFlag(name, usage string, aliases ...string) cli.Flag {
 
 func jsonFlag() cli.Flag { return boolFlag("json", "print JSON; sizes and offsets are bytes") }
 
+// withFlag is for the commands that take only one IMAGE.
+func withFlag() cli.Flag {
+	return &cli.StringSliceFlag{Name: "with", KeepSpace: true, Usage: "`IMAGE` is another disk of the machine; repeatable"}
+}
+
 // withOpenFlags adds the flags that say how to find and read an image.
 func withOpenFlags(own ...cli.Flag) []cli.Flag {
 	const category = "finding and reading the image"
@@ -33,7 +38,8 @@ func withOpenFlags(own ...cli.Flag) []cli.Flag {
 		&cli.BoolFlag{Name: "confine", Category: category, DisableDefaultText: true, Usage: "follow no parent outside the image's folder"},
 		&cli.BoolFlag{Name: "salvage", Category: category, DisableDefaultText: true, Usage: "read what is left of a damaged or incomplete image; lost ranges read as zeros"},
 		&cli.StringFlag{Name: "format", Category: category, Usage: "skip detection: `FORMAT` is " + formatChoice()},
-		&cli.StringFlag{Name: "disk", Category: category, Usage: "choose one `DISK` of an OVA, by its name or its number from 1"},
+		&cli.StringFlag{Name: "disk", Category: category, Usage: "choose one `DISK` of a machine, by its name or its number from 1"},
+		&cli.StringFlag{Name: "snapshot", Category: category, Usage: "read the state at the snapshot, or the ancestor, of this `NAME`"},
 		&cli.StringFlag{Name: "cache-size", Category: category, Value: "128M", Usage: "keep up to `SIZE` of tables and inflated grains"},
 	)
 }
@@ -52,13 +58,18 @@ func openOptions(c *cli.Context) (imgfmt.Options, error) {
 	opts := imgfmt.Options{
 		Parents: c.StringSlice("parent"), AllowPaths: c.StringSlice("allow-path"),
 		Confine: c.Bool("confine"), Salvage: c.Bool("salvage"), Disk: c.String("disk"),
-		Format: imgfmt.Format(strings.ToLower(c.String("format"))), Warn: messages.warn,
+		Format: imgfmt.Format(strings.ToLower(c.String("format"))), Snapshot: c.String("snapshot"),
+		Warn: messages.warn, Note: messages.note,
+		Unpacking: func(done, total int64) { messages.progress("unpacking", done, total) },
 	}
 	if opts.Format != "" && !slices.Contains(imgfmt.Formats(), opts.Format) {
 		return opts, misuse(c, "--format takes %s, not %q", formatChoice(), opts.Format)
 	}
 	if slices.Contains(opts.AllowPaths, "") || slices.Contains(opts.Parents, "") {
 		return opts, misuse(c, "--parent and --allow-path take a path, not an empty string")
+	}
+	if slices.Contains(c.StringSlice("with"), "") || c.IsSet("snapshot") && opts.Snapshot == "" {
+		return opts, misuse(c, "--with and --snapshot take a name, not an empty string")
 	}
 	size, err := parseSize(c.String("cache-size"))
 	if err != nil {
@@ -69,23 +80,6 @@ func openOptions(c *cli.Context) (imgfmt.Options, error) {
 		debug.SetMemoryLimit(size + heapAllowance)
 	}
 	return opts, nil
-}
-
-// withDisk returns the action of a command that reads the one image that is
-// its first argument.
-func withDisk(use func(*cli.Context, *imgfmt.Disk) error) cli.ActionFunc {
-	return func(c *cli.Context) error {
-		opts, err := openOptions(c)
-		if err != nil {
-			return err
-		}
-		d, err := imgfmt.Open(c.Args().First(), opts)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = d.Close() }() // it is read-only
-		return use(c, d)
-	}
 }
 
 // withGuestFlags adds the flags that say how to read an image and the file systems in it.
@@ -100,29 +94,4 @@ func withGuestFlags(own ...cli.Flag) []cli.Flag {
 func guestOptions(c *cli.Context, opts imgfmt.Options, keys volume.Keys) guesttree.Options {
 	scan := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(keys), Shadows: c.Bool("shadows")}
 	return guesttree.Options{Options: scan, NoReplay: c.Bool("no-replay"), Warn: messages.warn}
-}
-
-// withGuest returns the action of a command that reads the files of the machine
-// that is its first argument.
-func withGuest(use func(*cli.Context, *guesttree.Machine) error) cli.ActionFunc {
-	return func(c *cli.Context) error {
-		opts, err := openOptions(c)
-		if err != nil {
-			return err
-		}
-		keys, err := openKeys(c)
-		if err != nil {
-			return err
-		}
-		disks, err := imgfmt.OpenAll(c.Args().First(), opts)
-		if err != nil {
-			return err
-		}
-		defer func() {
-			for _, d := range disks {
-				_ = d.Close() // it is read-only
-			}
-		}()
-		return use(c, guesttree.Open(disks, guestOptions(c, opts, keys)))
-	}
 }

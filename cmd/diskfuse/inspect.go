@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,36 +13,37 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
+	"github.com/diskfuse/diskfuse/internal/guesttree"
 	"github.com/diskfuse/diskfuse/internal/printable"
 	"github.com/diskfuse/diskfuse/internal/report"
-	"github.com/diskfuse/diskfuse/internal/volume"
-	"github.com/diskfuse/diskfuse/internal/volume/scan"
 )
 
 func infoCommand() *cli.Command {
 	return &cli.Command{
-		Name: "info", ArgsUsage: "IMAGE", Usage: "show the format, size, chain, files, identifiers and partitions",
-		Flags: withOpenFlags(jsonFlag(), keyFileFlag()),
-		Action: withDisk(func(c *cli.Context, d *imgfmt.Disk) error {
-			keys, err := openKeys(c)
-			if err != nil {
-				return err
-			}
-			layout := scan.Disks(volume.Options{Keyring: volume.NewKeyring(keys), Shadows: true}, d).Layouts[0]
-			for _, warning := range layout.Warnings {
-				messages.warn(errors.New(warning))
-			}
-			info := report.Describe(layout)
-			if c.Bool("json") {
-				return printJSON(info)
-			}
-			_, err = fmt.Print(info.Text())
-			return err
-		}),
+		Name: "info", ArgsUsage: "IMAGE", Usage: "show the disks, their chains and partitions, the snapshots and the system",
+		Flags:  withOpenFlags(jsonFlag(), withFlag(), keyFileFlag()),
+		Action: runInfo,
 	}
 }
 
-func printJSON[T *report.Info | *report.Guest | checkReport](value T) error {
+func runInfo(c *cli.Context) error {
+	keys, err := openKeys(c)
+	if err != nil {
+		return err
+	}
+	return withMachine(c, func(m *imgfmt.Machine, present []*imgfmt.Disk, opts imgfmt.Options) error {
+		guestOpts := guestOptions(c, opts, keys)
+		guestOpts.Shadows = true
+		info := report.DescribeMachine(m, guesttree.Open(present, guestOpts))
+		if c.Bool("json") {
+			return printJSON(info)
+		}
+		_, err := fmt.Print(info.Text())
+		return err
+	})
+}
+
+func printJSON[T *report.Machine | *report.Guest | checkReport](value T) error {
 	text, err := printable.JSON(value, "  ")
 	if err == nil {
 		_, err = os.Stdout.Write(text)
@@ -55,7 +55,7 @@ func mapCommand() *cli.Command {
 	return &cli.Command{
 		Name: "map", ArgsUsage: "IMAGE", Usage: "show which layer and file holds each range",
 		Description: "Layer 0 is the image itself, layer 1 its parent, and so on. Offsets and lengths are bytes.",
-		Flags: withOpenFlags(jsonFlag(),
+		Flags: withOpenFlags(jsonFlag(), withFlag(),
 			&cli.StringFlag{Name: "layer", Usage: "show only what changed in one `LAYER`, given by its number or its file's name"}),
 		Action: withDisk(runMap),
 	}

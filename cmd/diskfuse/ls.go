@@ -19,7 +19,7 @@ func lsCommand() *cli.Command {
 		Flags: withGuestFlags(
 			boolFlag("l", "show modes, owners, sizes, times in UTC and links' targets"),
 			boolFlag("R", "list all that lies below, each by its whole path"),
-			jsonFlag(),
+			jsonFlag(), withFlag(),
 			&cli.BoolFlag{Name: "a", Hidden: true}, // nothing is hidden anyway
 		),
 		Action: withGuest(runLs), UseShortOptionHandling: true,

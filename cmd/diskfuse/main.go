@@ -68,6 +68,9 @@ func main() {
 
 func run(args []string) error {
 	app := newApp()
+	if len(args) == 1 && args[0] == "version" {
+		args = []string{"--version"}
+	}
 	if len(args) > 1 && (args[0] == "help" || args[0] == "--help" || args[0] == "-h") && args[1] != "help" && app.Command(args[1]) == nil {
 		return usageError{problem: fmt.Sprintf("there is no command %q", args[1])}
 	}
@@ -75,7 +78,7 @@ func run(args []string) error {
 }
 
 func newApp() *cli.App {
-	cli.VersionFlag = &cli.BoolFlag{Name: "version", Usage: "print the build", DisableDefaultText: true}
+	cli.VersionFlag = &cli.BoolFlag{Name: "version", Aliases: []string{"V"}, Usage: "print the build", DisableDefaultText: true}
 	cli.HelpFlag = &cli.BoolFlag{Name: "help", Aliases: []string{"h"}, Usage: "show help", DisableDefaultText: true}
 	onUsageError := func(c *cli.Context, err error, _ bool) error {
 		// The parser gives every flag one dash.
@@ -91,6 +94,7 @@ func newApp() *cli.App {
 			"diskfuse browse vm.vmdk mnt          the guest's files are in mnt/part1 and on\n" +
 			"diskfuse mount vm.vmdk mnt           the disk is mnt/vm.raw, its partitions mnt/vm/part1.raw and on\n" +
 			"diskfuse unmount mnt                 undo either\n\n" +
+			"An IMAGE may also be a whole machine: its folder, .vmx, .vbox, .ovf, .ova or Vagrant box.\n" +
 			"Exit status: 0 done, 1 failed, 2 wrong usage, 3 check found faults.",
 		Version: buildVersion(),
 		Commands: []*cli.Command{

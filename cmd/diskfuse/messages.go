@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"log/syslog"
 	"os"
@@ -25,6 +26,8 @@ type messageLog struct {
 }
 
 func (m *messageLog) warn(err error) { m.write("warning: ", err, (*syslog.Writer).Warning) }
+
+func (m *messageLog) note(text string) { m.write("", errors.New(text), (*syslog.Writer).Info) }
 
 func (m *messageLog) fail(err error) {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {

@@ -26,13 +26,13 @@ type service struct {
 	dir        string
 	foreground bool
 	keys       *keySource
-	// open fills disks, mount serves them, and announce tells the caller of that.
+	// open calls openImages, mount serves them, and announce tells the caller of that.
 	open     func() error
 	mount    func(warn func(error)) (*fusefs.Server, error)
 	announce func(paths []string) error
 
 	resolved string // dir, as the mount table spells it
-	disks    []*imgfmt.Disk
+	machine  *imgfmt.Machine
 	// made holds the files and folders to remove if the mount fails.
 	made []string
 }
@@ -40,8 +40,8 @@ type service struct {
 func (s *service) run() (err error) {
 	release := func() {}
 	defer func() {
-		for _, d := range s.disks {
-			err = errors.Join(err, d.Close())
+		if s.machine != nil {
+			err = errors.Join(err, s.machine.Close())
 		}
 		removeAll(s.made)
 		release()
@@ -65,7 +65,7 @@ func (s *service) run() (err error) {
 		daemon.BecomeIOFlusher()
 	}
 	warn := func(err error) { // but not again of what a disk has warned of
-		if !slices.ContainsFunc(s.disks, func(d *imgfmt.Disk) bool { return slices.Contains(d.Warnings(), err.Error()) }) {
+		if !slices.ContainsFunc(s.machine.Disks, func(d *imgfmt.Disk) bool { return slices.Contains(d.Warnings(), err.Error()) }) {
 			messages.warn(err)
 		}
 	}
@@ -90,7 +90,17 @@ func (s *service) run() (err error) {
 	}
 }
 
-func (s *service) writable() bool { return slices.ContainsFunc(s.disks, (*imgfmt.Disk).Writable) }
+func (s *service) openImages(images []string, opts imgfmt.Options) (err error) {
+	s.machine, err = imgfmt.OpenMachine(images, opts)
+	if messages.endProgress(); err == nil {
+		s.made = s.machine.Made
+	}
+	return err
+}
+
+func (s *service) writable() bool {
+	return slices.ContainsFunc(s.machine.Disks, (*imgfmt.Disk).Writable)
+}
 
 func (s *service) ready(server *fusefs.Server, signals chan os.Signal) error {
 	if s.keys.stopAsking() || len(signals) > 0 {

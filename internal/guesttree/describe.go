@@ -45,6 +45,9 @@ func (m *Machine) Disks() (disks []*imgfmt.Disk) {
 	return disks
 }
 
+// Layouts returns how each of the disks is divided.
+func (m *Machine) Layouts() []*volume.Layout { return m.scanned.Layouts }
+
 // ScanOptions returns how the volumes were found, with the keys that opened them.
 func (m *Machine) ScanOptions() volume.Options { return m.opts.Options }
 

@@ -8,7 +8,6 @@ import (
 	"path"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -21,55 +20,55 @@ type severalDisks int
 
 func (n severalDisks) Error() string { return fmt.Sprintf("the archive holds %d disks", int(n)) }
 
-// errNoSuchDisk is the cause of a refusal of the user's choice of a disk.
-var errNoSuchDisk = errors.New("no such disk")
+// errBadChoice is the cause of a refusal of the user's choice of a disk or a snapshot.
+var errBadChoice = errors.New("no such disk or snapshot")
 
 // archiveMemo is the archive that was opened last. Its index takes as long to
 // read as it has members, so its disks and their layers share one.
 type archiveMemo struct {
-	file    fs.FileInfo
-	archive layer.Archive // nil if it did not open
+	file     fs.FileInfo
+	archive  layer.Archive // nil if it did not open
+	unpacked map[string]unpackedFile
 }
 
-func (m *archiveMemo) open(l *Link, f hostfs.File) (_ layer.Archive, err error) {
+func newArchiveMemo() *archiveMemo { return &archiveMemo{unpacked: make(map[string]unpackedFile)} }
+
+// close leaves the unpacked files to the disks that use them.
+func (m *archiveMemo) close() {
+	for _, u := range m.unpacked {
+		_ = u.scratch.Close()
+	}
+}
+
+func (m *archiveMemo) open(l *Link, f hostfs.File, env layer.ArchiveEnv) (_ layer.Archive, err error) {
 	file := l.Files[0].Info
 	if m.archive != nil && os.SameFile(m.file, file) && m.file.Size() == file.Size() && m.file.ModTime().Equal(file.ModTime()) {
-		return m.archive.Reopen(f), nil
+		return m.archive.Reopen(f, env)
 	}
 	m.file = file
-	m.archive, err = l.Source.Driver().OpenArchive(f, formats.NamedLikeDisk)
+	m.archive, err = l.Source.Driver().OpenArchive(f, env)
 	return m.archive, err
 }
 
-// EachDisk calls use with opts, or else once for each disk of an archive. What
-// the disks have in common is read, and warned of, only once.
-func EachDisk(opts Options, use func(Options) error) error {
-	opts.archive, opts.Seen = &archiveMemo{}, locate.NewSeen()
-	if warn := opts.Warn; warn != nil {
-		var warned sync.Map
-		opts.Warn = func(err error) {
-			if _, again := warned.LoadOrStore(err.Error(), true); !again {
-				warn(err)
+func (b *builder) archiveEnv(files *linkFiles) layer.ArchiveEnv {
+	archive := files.link.Source.Path
+	return layer.ArchiveEnv{
+		NamedLikeDisk: formats.NamedLikeDisk, Unpack: b.unpack,
+		SizeBeside: func(name string) (int64, error) { return b.finder.SizeNamedBy(archive, name) },
+		OpenBeside: func(name string) (hostfs.File, error) {
+			path, _, err := b.finder.NamedBy(archive, name)
+			if err != nil {
+				return nil, err
 			}
-		}
+			return files.open(path, false)
+		},
 	}
-	err := use(opts)
-	count, several := errors.AsType[severalDisks](err)
-	if !several || opts.Overlay != "" {
-		return err
-	}
-	for i := range int(count) {
-		opts.Disk = strconv.Itoa(i + 1)
-		if err := use(opts); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // openMember opens the archive in f, and in it the disk that the link is to be.
-func (b *builder) openMember(l *Link, f hostfs.File) (_ hostfs.File, err error) {
-	if l.Archive, err = b.opts.archive.open(l, f); err != nil {
+func (b *builder) openMember(files *linkFiles, f hostfs.File) (_ hostfs.File, err error) {
+	l := files.link
+	if l.Archive, err = b.opts.archive.open(l, f, b.archiveEnv(files)); err != nil {
 		return nil, err
 	}
 	for _, warning := range l.Archive.Warnings() {
@@ -96,7 +95,7 @@ func chooseDisk(archive string, disks []string, choice string) (string, error) {
 	}
 	advice := "choose with --disk: " + strings.Join(listed, ", ")
 	if choice != "" {
-		return "", layer.Errorf(archive, "the archive has no disk %q", choice).Advise(advice).Wrap(errNoSuchDisk)
+		return "", layer.Errorf(archive, "the archive has no disk %q", choice).Advise(advice).Wrap(errBadChoice)
 	}
 	several := severalDisks(len(disks))
 	return "", layer.Errorf(archive, "%v", several).Advise(advice).Wrap(several)

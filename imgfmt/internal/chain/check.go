@@ -22,18 +22,18 @@ type CheckOptions struct {
 	Report func(fault layer.Fault, file string, repaired bool)
 }
 
-// Check walks the whole chain of each disk in an image.
-func Check(ctx context.Context, path string, opts CheckOptions) error {
+// Check walks the whole chain of each disk in the images.
+func Check(ctx context.Context, images []Image, opts CheckOptions) error {
 	opts.Writable, opts.Overlay = false, ""
-	c := &imageCheck{ctx: ctx, opts: opts, path: path, seenBySalvage: locate.NewSeen()}
-	return EachDisk(opts.Options, c.checkDisk)
+	c := &imageCheck{ctx: ctx, opts: opts, seenBySalvage: locate.NewSeen()}
+	return EachDisk(images, opts.Options, c.checkDisk)
 }
 
 // imageCheck is one call of Check.
 type imageCheck struct {
 	ctx  context.Context
 	opts CheckOptions
-	path string
+	path string // of the image that is being checked
 
 	seenBySalvage *locate.Seen
 	// verified holds the archives whose digests have been checked.
@@ -63,7 +63,9 @@ func (c *imageCheck) open(opts Options) (d *Disk, repair bool, err error) {
 	}
 	opts.Salvage, opts.Warn, opts.forRepair, opts.Seen = true, nil, false, c.seenBySalvage
 	d, again := Open(c.path, opts)
-	if again != nil {
+	if _, several := errors.AsType[severalDisks](again); several {
+		return nil, false, again
+	} else if again != nil {
 		return nil, false, err
 	}
 	c.opts.Report(layer.Fault{Class: layer.Damage, Err: err}, c.path, false)
@@ -73,7 +75,7 @@ func (c *imageCheck) open(opts Options) (d *Disk, repair bool, err error) {
 // mayBeDamage reports whether a refusal to open could be the image's fault.
 func mayBeDamage(err error) bool {
 	_, several := errors.AsType[severalDisks](err)
-	return !several && !errors.Is(err, errNoSuchDisk) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EBUSY) && !layer.FromHost(err)
+	return !several && !errors.Is(err, errBadChoice) && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EBUSY) && !layer.FromHost(err)
 }
 
 // blameArchive turns the refusal of a disk into a fault if its archive is cut off
@@ -97,7 +99,8 @@ func (c *imageCheck) blameArchive(opts Options, refusal error) error {
 	return nil
 }
 
-func (c *imageCheck) checkDisk(opts Options) (err error) {
+func (c *imageCheck) checkDisk(path string, opts Options) (err error) {
+	c.path = path
 	if opts.Salvage && c.opts.Repair {
 		return layer.Errorf(c.path, "a salvaged image is read-only, and cannot be repaired")
 	}

@@ -14,11 +14,13 @@ package chain
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"sync"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
@@ -38,6 +40,10 @@ type Disk struct {
 type shared struct {
 	cache   *blockcache.Cache
 	closers []hostfs.File
+
+	// made holds the overlay and its folder, if opening the disk created them.
+	made     []string
+	overlaid bool
 
 	salvage bool
 	// orphaned says why the last layer's parent is missing from a salvaged chain.
@@ -101,6 +107,32 @@ func (d *Disk) Paths() (paths []string) {
 		}
 	}
 	return paths
+}
+
+// Sources returns the layers' places from the top to the base, without the overlay that takes the writes.
+func (d *Disk) Sources() (sources []locate.Source) {
+	for _, l := range d.links {
+		sources = append(sources, l.Source)
+	}
+	if d.overlaid && !d.ancestor {
+		return sources[1:]
+	}
+	return sources
+}
+
+// IsSameAs reports whether two disks, opened with the same options, can stand in for each other.
+func (d *Disk) IsSameAs(other *Disk) bool {
+	return d.name == other.name && d.links[0].Source == other.links[0].Source
+}
+
+// Made returns the files and folders that opening the disk created, the outermost first.
+func (d *Disk) Made() []string { return d.made }
+
+// Unmake removes files and empty folders, the last first.
+func Unmake(made []string) {
+	for _, path := range slices.Backward(made) {
+		_ = os.Remove(path)
+	}
 }
 
 // Warnings returns the problems met so far that did not stop the work.

@@ -71,7 +71,7 @@ func (b *builder) openLink(src locate.Source, write bool) (*Link, error) {
 	}
 	env := layer.Env{Cache: b.disk.cache, Writable: write, Salvage: b.opts.Salvage, Warn: files.warn, OpenFile: files.openPart}
 	if l.Driver.OpenArchive != nil {
-		if f, err = b.openMember(l, f); err != nil {
+		if f, err = b.openMember(files, f); err != nil {
 			return nil, err
 		}
 		env.OpenFile = l.openBeside()

@@ -61,7 +61,10 @@ func (lf *linkFiles) warn(err error) {
 // finish ends the opening of a layer.
 func (lf *linkFiles) finish() {
 	lf.parts.WarnOfMoved()
-	lf.parts, lf.warnings, lf.byID = nil, nil, nil
+	lf.parts, lf.warnings = nil, nil
+	if lf.link.Archive == nil { // which may yet be asked for its other files
+		lf.byID = nil
+	}
 }
 
 // openPart opens a file that the image names.
@@ -93,9 +96,11 @@ func (lf *linkFiles) open(path string, write bool) (hostfs.File, error) {
 		f = lf.wrap(f)
 	}
 	lf.byID[hostfs.IDOf(info)] = f
-	lf.link.Files = append(lf.link.Files, File{f, info})
+	if lf.parts != nil { // what is opened later is no part of the layer
+		lf.link.Files = append(lf.link.Files, File{f, info})
+	}
 	lf.shared.closers = append(lf.shared.closers, host)
-	if len(lf.link.Files) == 1 {
+	if len(lf.byID) == 1 {
 		if err := host.Pin(); err != nil {
 			return nil, locate.HostError(path, err)
 		}

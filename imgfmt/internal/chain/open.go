@@ -1,7 +1,7 @@
 package chain
 
 import (
-	"cmp"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -21,14 +21,19 @@ type Options struct {
 	Overlay  string
 	Force    bool
 
-	Cache *blockcache.Cache // required
-	Warn  func(error)
+	Cache     *blockcache.Cache // required
+	Warn      func(error)
+	Unpacking func(done, total int64)
 
 	// WrapFile lets tests put a simulated disk in place of each file.
 	WrapFile func(hostfs.File) hostfs.File
 	// forRepair opens the top layer for writing, but makes no writer.
 	forRepair bool
 	archive   *archiveMemo
+	batch     *batch
+	// snapshot and earlier are as in Image.
+	snapshot SnapshotChoice
+	earlier  bool
 }
 
 // changesFiles reports whether some file of the chain may be written.
@@ -39,11 +44,16 @@ func Open(path string, opts Options) (*Disk, error) {
 	switch {
 	case opts.Salvage && (opts.Writable || opts.Overlay != ""):
 		return nil, layer.Errorf(path, "a salvaged image is read-only").Advise("export it, and write to the copy")
+	case opts.earlier && (opts.Writable && opts.Overlay == "" || opts.forRepair):
+		return nil, layer.Errorf(path, "a snapshot is read-only").Advise("use --overlay to write on top of it").Wrap(errBadChoice)
 	case opts.Format != "" && formats.Named(opts.Format) == nil:
 		return nil, layer.Errorf(path, "%q is not a format that diskfuse reads", opts.Format).
 			Advise("use " + formats.List(func(d *layer.Driver) string { return d.Name }))
 	}
-	opts.archive = cmp.Or(opts.archive, &archiveMemo{})
+	if opts.batch == nil {
+		opts.batch, opts.archive = &batch{overlays: make(map[string]bool)}, newArchiveMemo()
+		defer opts.archive.close()
+	}
 	d := &Disk{shared: &shared{cache: opts.Cache, salvage: opts.Salvage, warned: make(map[string]bool), onWarn: opts.Warn}}
 	finder, err := locate.NewFinder(opts.Options, d.warn)
 	if err != nil {
@@ -56,6 +66,7 @@ func Open(path string, opts Options) (*Disk, error) {
 	b := builder{opts: opts, finder: finder, disk: d, fileWarnings: &fileWarnings{shared: d.shared, folder: top.Dir()}}
 	if err := b.build(top, name); err != nil {
 		_ = d.closeFiles()
+		Unmake(d.made)
 		return nil, err
 	}
 	return d, nil
@@ -76,7 +87,9 @@ func (b *builder) warnf(file, format string, args ...any) {
 func (b *builder) build(top locate.Source, name string) error {
 	d, format := b.disk, top.Driver()
 	inPlace := b.opts.Writable && b.opts.Overlay == ""
-	if inPlace && !format.Writes {
+	if inPlace && format.OpenArchive != nil {
+		return notInPlace(top, "diskfuse only reads OVA and OVF")
+	} else if inPlace && !format.Writes {
 		return notInPlace(top, "diskfuse only reads "+format.Title)
 	}
 	if err := b.addLink(top, inPlace || b.opts.forRepair && format.Writes); err != nil {
@@ -93,6 +106,11 @@ func (b *builder) build(top locate.Source, name string) error {
 	}
 	if d.Parent() != nil && d.links[0].Info().Parent.Foreign != "" {
 		d.size = min(d.size, d.links[1].size) // a raw base need not end on a sector
+	}
+	if b.opts.snapshot.Name != "" {
+		if err := b.rewind(); err != nil {
+			return err
+		}
 	}
 	if b.opts.Salvage {
 		d.surveyLosses()
@@ -118,9 +136,14 @@ func (b *builder) addLink(src locate.Source, write bool) error {
 
 // warnOfNewerSnapshots warns of the commonest way to examine the wrong state.
 func (b *builder) warnOfNewerSnapshots() {
+	if b.opts.earlier {
+		return
+	}
 	top := b.disk.links[0]
 	overlay, _ := locate.Resolve(b.opts.Overlay)
-	children := slices.DeleteFunc(b.finder.Children(top.image(), formats.NamedLikeLink), func(path string) bool { return path == overlay })
+	children := slices.DeleteFunc(b.finder.Children(top.image(), formats.NamedLikeLink), func(path string) bool {
+		return b.opts.Overlay != "" && (path == overlay || filepath.Dir(path) == overlay && strings.Contains(path, overlaySuffix+".")) || b.opts.batch.given[path]
+	})
 	if len(children) > 0 {
 		b.disk.warn(layer.Errorf(top.Source.String(), "this is not the latest state: it has a newer snapshot, %s", strings.Join(children, ", ")).
 			Advise("open that to see the disk with its later changes"))

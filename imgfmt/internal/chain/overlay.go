@@ -3,7 +3,6 @@ package chain
 import (
 	"errors"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
 
@@ -15,29 +14,29 @@ import (
 const adviceOtherOverlay = "give the image that it was made from, or a new name for the overlay"
 
 // addOverlay puts a writable child on top of the open chain.
-func (b *builder) addOverlay() (err error) {
+func (b *builder) addOverlay() error {
 	d := b.disk
 	base := d.view(0)
 	if len(d.links) == maxChainLayers {
 		return layer.Errorf(b.opts.Overlay, "an overlay would take the chain past the limit of %d layers", maxChainLayers)
 	}
-	path, err := locate.Resolve(b.opts.Overlay)
+	given, err := b.overlayPath()
+	if err != nil {
+		return err
+	}
+	path, err := locate.Resolve(given)
 	if errors.Is(err, fs.ErrNotExist) {
-		dir, name := filepath.Split(b.opts.Overlay)
+		dir, name := filepath.Split(given)
 		if dir, err = locate.Resolve(dir); err != nil {
-			return locate.HostError(filepath.Dir(b.opts.Overlay), err)
+			return locate.HostError(filepath.Dir(given), err)
 		}
 		path = filepath.Join(dir, name)
 		if err = b.createOverlay(path, base); err != nil {
 			return err
 		}
-		defer func() {
-			if err != nil {
-				_ = os.Remove(path)
-			}
-		}()
+		d.made = append(d.made, path)
 	} else if err != nil {
-		return locate.HostError(b.opts.Overlay, err)
+		return locate.HostError(given, err)
 	}
 
 	top, p := d.links[0], b.finder.Probe(path)
@@ -62,6 +61,7 @@ func (b *builder) addOverlay() (err error) {
 		return err
 	}
 	b.warnIfChanged(overlay, top)
+	d.overlaid = true
 	if d.links = slices.Insert(slices.Clone(d.links), 0, overlay); p.Parent.Foreign == "" {
 		d.size = overlay.size
 	}

@@ -45,7 +45,9 @@ var otherFormats = []struct {
 	{0, "\x3a\xff\x26\xed\x01\x00", "an Android sparse image", "convert it with simg2img"},
 	{0, "MSWIM\x00", "a Windows WIM archive", "open it with wimlib"},
 	{0, "\xf2\x9f\x0b\x68CTK", "a VMware change-tracking file", "give the disk's descriptor"},
-	{0, "<?xml", "an XML file, such as an OVF descriptor", "give the disk image that it names"},
+	{0, "VMA\x00\x00\x00\x00", "a Proxmox backup (VMA)", "extract its disks with vma extract"},
+	{0, "\x14\x20\x28\x01", "a Hyper-V configuration or state (VMCX)", "give the machine's folder"},
+	{0, "<?xml", "an XML file, but no .ovf or .vbox", "give the machine's folder, or the disk image that it names"},
 }
 
 // Detect tells the format of f, which is already joined if it is in pieces. Only

@@ -60,8 +60,11 @@ func OverlayFor(base *layer.Driver, path string) *layer.Driver {
 	if base.CreateChild != nil && (!base.ChildByName || ByExtension(path) == base) {
 		return base
 	}
-	return &vmdk.Driver
+	return ForeignOverlay
 }
+
+// ForeignOverlay is the format whose overlays can lie on a base of any other.
+var ForeignOverlay = &vmdk.Driver
 
 // Join returns the whole of a file that some format has cut into pieces, of
 // which f is the first, or else f.

@@ -2,6 +2,7 @@ package layer
 
 import (
 	"errors"
+	"io"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -35,8 +36,7 @@ type Driver struct {
 	// Open returns the layer in f.
 	Open func(f hostfs.File, env Env) (Layer, error)
 	// OpenArchive takes the place of Open for a file that holds other images.
-	// namedLikeDisk is for an archive that does not say which members they are.
-	OpenArchive func(f hostfs.File, namedLikeDisk func(name string) bool) (Archive, error)
+	OpenArchive func(f hostfs.File, env ArchiveEnv) (Archive, error)
 
 	// Join returns the whole of a file that was cut into pieces, if f is the
 	// first of them, and otherwise f. It sees every file before detection, so it
@@ -156,7 +156,21 @@ type Base struct {
 	Fingerprint func() (string, error)
 }
 
-// Archive is a file that holds the images of several disks.
+// ArchiveEnv is what an archive needs from the chain, which closes the files that it gives.
+type ArchiveEnv struct {
+	// NamedLikeDisk is for an archive that does not say which members are disks.
+	NamedLikeDisk func(name string) bool
+	// Unpack returns a file with what fill writes. It runs fill once for each name.
+	Unpack func(name string, fill Unpacker) (hostfs.File, error)
+	// SizeBeside and OpenBeside reach a file of the host that the archive names and may use.
+	SizeBeside func(name string) (int64, error)
+	OpenBeside func(name string) (hostfs.File, error)
+}
+
+// Unpacker writes, in one pass, a content that cannot be read in place.
+type Unpacker func(w io.Writer, progress func(done, total int64)) error
+
+// Archive is a file that holds, or lists, the images of several disks.
 type Archive interface {
 	// Disks returns the names of the members that are disks; there is at least
 	// one. The caller must not change them.
@@ -165,7 +179,7 @@ type Archive interface {
 	// to another. That is parent, which is empty if the archive lacks it.
 	ParentOf(disk string) (parent string, isChild bool)
 	// Reopen returns the archive as read through f, another opening of its file.
-	Reopen(f hostfs.File) Archive
+	Reopen(f hostfs.File, env ArchiveEnv) (Archive, error)
 	// File returns a member. One that is not there is an fs.ErrNotExist.
 	File(name string) (hostfs.File, error)
 	// Warnings returns the problems that did not stop the opening.

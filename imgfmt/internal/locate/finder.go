@@ -1,12 +1,13 @@
 // Package locate finds the files of a chain, and decides which of them an image
 // may use. It reads headers, but locks nothing and keeps nothing open.
 //
-// A [Finder] answers four questions:
+// A [Finder] answers five questions:
 //
 //	NamedImage  which image does the user mean by this path?
 //	PartsOf     where are the extents that this image names?
 //	Parent      which file is the next layer down?
 //	Children    which images were made from this one?
+//	NamedBy     where is the disk that this machine's definition names?
 //
 // Images are untrusted, and record paths as other machines spell them. A part
 // must lie in its image's folder. A parent may lie elsewhere only if it has the

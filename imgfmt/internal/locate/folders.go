@@ -76,7 +76,7 @@ func (f *Finder) lookUp(dir string, parts ...string) []string {
 		return []string{dir}
 	}
 	next := []string{parts[0]}
-	if !exists(filepath.Join(dir, parts[0])) {
+	if !Exists(filepath.Join(dir, parts[0])) {
 		next = f.folder(dir).alike(parts[0])
 	}
 	if len(parts) > 1 && len(next) > 1 {

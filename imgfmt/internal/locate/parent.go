@@ -165,7 +165,7 @@ func (s *parentSearch) isWritten(path string) bool {
 func (s *parentSearch) namedPaths() (paths []string) {
 	dir := s.child.Source.Dir()
 	for _, hint := range s.wanted.Hints {
-		paths = appendNew(paths, slices.DeleteFunc(asWritten(dir, hint), func(path string) bool { return !exists(path) })...)
+		paths = appendNew(paths, slices.DeleteFunc(asWritten(dir, hint), func(path string) bool { return !Exists(path) })...)
 	}
 	for _, hint := range s.wanted.Hints {
 		for _, base := range baseNames(hint) {

@@ -162,7 +162,7 @@ func (s *parentSearch) findBackingMember() (Source, error) {
 // isBackingFile reports whether the name that a child in dir records leads to an image.
 func isBackingFile(l Image, dir string, recorded *layer.Parent) bool {
 	hint := recorded.Hints[0]
-	written := slices.DeleteFunc(asWritten(dir, hint), func(path string) bool { return !exists(path) })
+	written := slices.DeleteFunc(asWritten(dir, hint), func(path string) bool { return !Exists(path) })
 	resolved, err := Resolve(cmp.Or(append(written, filepath.Join(dir, BaseName(hint)))...))
 	return err == nil && l.Archive == nil && resolved == l.Source.Path
 }

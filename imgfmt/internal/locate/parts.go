@@ -101,14 +101,20 @@ func (f *Finder) admitPart(image string, spellings []string) (path string, moved
 	if err != nil {
 		return "", false, err
 	}
-	if path, err = Resolve(found); err != nil {
-		return "", false, HostError(found, err)
+	path, err = f.admitFound(image, found)
+	return path, moved, err
+}
+
+func (f *Finder) admitFound(image, found string) (string, error) {
+	path, err := Resolve(found)
+	if err != nil {
+		return "", HostError(found, err)
 	}
 	if refusal := f.mayUse(filepath.Dir(image), path); refusal != nil {
 		refusal.Cause = strings.Replace(refusal.Cause, "the image", image, 1)
-		return "", false, refusal
+		return "", refusal
 	}
-	return path, moved, nil
+	return path, nil
 }
 
 // findPart looks where the name points, or else beside the image, in any letter case.
@@ -117,7 +123,7 @@ func (f *Finder) findPart(image string, spellings []string) (path string, moved 
 	dir := filepath.Dir(image)
 	for _, spelling := range spellings {
 		for _, path := range asWritten(dir, spelling) {
-			if exists(path) {
+			if Exists(path) {
 				return path, false, nil
 			}
 		}

@@ -57,7 +57,8 @@ func ShellWord(text string) string {
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }
 
-func exists(path string) bool {
+// Exists reports whether anything has that path, be it a dangling link.
+func Exists(path string) bool {
 	_, err := os.Lstat(path)
 	return err == nil
 }

@@ -12,6 +12,9 @@ import (
 // fold makes names equal that Windows or macOS would take for the same.
 func fold(name string) string { return strings.ToLower(strings.ToUpper(norm.NFC.String(name))) }
 
+// SameText reports whether two names differ at most in how their accents are composed.
+func SameText(a, b string) bool { return norm.NFC.String(a) == norm.NFC.String(b) }
+
 // foreignRoot matches a drive letter, a UNC path or an ESXi datastore.
 var foreignRoot = regexp.MustCompile(`^(?:[A-Za-z]:/|//|\[[^/\]]*\] )`)
 

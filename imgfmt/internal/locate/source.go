@@ -35,7 +35,7 @@ func (s Source) Dir() string { return filepath.Dir(s.Path) }
 // Stem returns the layer's name without folder and extension.
 func (s Source) Stem() string {
 	if s.Member != "" {
-		return stem(s.Member)
+		return stem(strings.TrimSuffix(s.Member, ".gz"))
 	}
 	return stem(s.Path)
 }

@@ -52,7 +52,10 @@ func (a *Archive) joinChunks(name string) (hostfs.File, error) {
 		if chunkBytes == 0 {
 			chunkBytes = m.size
 		}
-		part := a.section(chunk, m)
+		part, err := a.content(chunk, m)
+		if err != nil {
+			return nil, err
+		}
 		want, got := chunkBytes, part.Size()
 		if number == last { // it may be short, and it may be cut off
 			want, got = min(chunkBytes, m.size), m.size

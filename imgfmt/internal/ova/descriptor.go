@@ -100,9 +100,14 @@ func (a *Archive) listDisks(e *envelope, names map[string]string) {
 // locate resolves a name that the member from gives. It should be a relative
 // URL, but many writers do not escape it. Nothing is ever fetched.
 func (a *Archive) locate(from, href string) string {
-	name := a.resolve(path.Join(path.Dir(from), href))
+	find := func(href string) string {
+		name := path.Join(path.Dir(from), href)
+		a.discover(name)
+		return a.resolve(name)
+	}
+	name := find(href)
 	if plain, err := url.PathUnescape(href); err == nil && !a.has(name) {
-		if other := a.resolve(path.Join(path.Dir(from), plain)); a.has(other) {
+		if other := find(plain); a.has(other) {
 			return other
 		}
 	}

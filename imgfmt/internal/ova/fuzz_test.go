@@ -13,7 +13,7 @@ import (
 // exercise wants every file that an archive gives to be readable to its end.
 func exercise(t *testing.T, archive []byte) {
 	Detect(archive)
-	a, err := Open(hostfs.NewMemory("fuzz.ova", archive), namedLikeDisk)
+	a, err := Open(hostfs.NewMemory("fuzz.ova", archive), inMemory)
 	if err != nil {
 		return
 	}

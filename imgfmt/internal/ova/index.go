@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"path"
 	"strconv"
 	"strings"
@@ -36,7 +37,7 @@ func Detect(head []byte) bool {
 	}
 	// The oldest tar format has no magic, so it counts only with an OVA's first member.
 	name, _, _ := bytes.Cut(head[:checksumStart], []byte{0})
-	if !bytes.HasPrefix(head[magicStart:], []byte("ustar")) && !strings.EqualFold(path.Ext(string(name)), ".ovf") {
+	if !bytes.HasPrefix(head[magicStart:], []byte("ustar")) && !strings.EqualFold(path.Ext(string(name)), descriptorExtension) {
 		return false
 	}
 	want, err := strconv.ParseInt(strings.Trim(string(head[checksumStart:checksumEnd]), " \x00"), 8, 64)
@@ -53,7 +54,9 @@ func Detect(head []byte) bool {
 type member struct {
 	offset int64
 	size   int64 // as the header says; a truncated archive holds less
-	// obstacle says why the member cannot be read in place, if it cannot.
+	// sparsePlace is a sparse member's place in the archive, from 1, and 0 for any other.
+	sparsePlace int
+	// obstacle says why the member cannot be read, if it cannot.
 	obstacle string
 }
 
@@ -66,8 +69,13 @@ type index struct {
 	spellings map[string]string
 }
 
-func (a *Archive) readIndex() error {
-	a.index = index{members: make(map[string]member), chunks: make(map[string]int), spellings: make(map[string]string)}
+func newIndex() index {
+	return index{members: make(map[string]member), chunks: make(map[string]int), spellings: make(map[string]string)}
+}
+
+// readIndex takes the archive's size before any unpacking.
+func (a *Archive) readIndex(storedBytes int64) error {
+	sparseBudget := min(max(storedBytes, smallArchiveBytes), math.MaxInt64/maxSparseGrowth) * maxSparseGrowth
 	source := io.NewSectionReader(a.file, 0, a.file.Size())
 	reader := tar.NewReader(source)
 	var end int64 // of the last member's header or, where its size is known, its data
@@ -90,6 +98,9 @@ func (a *Archive) readIndex() error {
 			return a.errorf("the archive is past the limit of %d members, with names of %d bytes", maxMembers, maxNameBytes).Advise(adviceUnpack)
 		}
 		m := member{size: h.Size, obstacle: obstacle(h)}
+		if isSparse(h) && count < maxMembersBeforeSparse && h.Size <= sparseBudget {
+			m.sparsePlace, m.obstacle, sparseBudget = count+1, "", sparseBudget-h.Size
+		}
 		// The reader does not read ahead, so it stands at the member's data.
 		if m.offset, err = source.Seek(0, io.SeekCurrent); err != nil {
 			return err
@@ -97,7 +108,7 @@ func (a *Archive) readIndex() error {
 		if h.Typeflag != tar.TypeDir && h.Typeflag != tar.TypeXGlobalHeader {
 			a.add(cleanName(h.Name), m)
 		}
-		if end = m.offset; m.obstacle == "" {
+		if end = m.offset; m.obstacle == "" && m.sparsePlace == 0 {
 			if m.size > a.file.Size()-m.offset {
 				a.cutOff(fmt.Sprintf("the archive is cut off within %q", h.Name))
 				return nil
@@ -111,14 +122,18 @@ func (a *Archive) cutOff(cause string) {
 	a.damaged(layer.ErrorAt(a.file, a.file.Size(), "%s", cause).Advise(layer.AdviceCopy).Wrap(io.ErrUnexpectedEOF))
 }
 
-func obstacle(h *tar.Header) string {
+func isSparse(h *tar.Header) bool {
 	sparse := h.Typeflag == tar.TypeGNUSparse
 	for key := range h.PAXRecords {
 		sparse = sparse || strings.HasPrefix(key, "GNU.sparse.")
 	}
+	return sparse
+}
+
+func obstacle(h *tar.Header) string {
 	switch {
-	case sparse:
-		return "is a sparse tar member, which cannot be read in place"
+	case isSparse(h):
+		return "is a sparse tar member, past the limits for those"
 	case h.Typeflag == tar.TypeLink || h.Typeflag == tar.TypeSymlink:
 		return "is a link, which is not followed"
 	case h.Typeflag != tar.TypeReg && h.Typeflag != tar.TypeCont:

@@ -56,7 +56,7 @@ func TestLimitsAtTheirEdges(t *testing.T) {
 		}},
 	} {
 		for n := c.limit; n <= c.limit+1; n++ {
-			a, err := Open(hostfs.NewMemory("vm.ova", c.build(n)), namedLikeDisk)
+			a, err := Open(hostfs.NewMemory("vm.ova", c.build(n)), inMemory)
 			said := fmt.Sprint(err)
 			if err == nil {
 				said = fmt.Sprint(a.Warnings())

@@ -39,6 +39,10 @@ type sum struct {
 	value     []byte
 }
 
+func manifestOf(descriptor string) string {
+	return strings.TrimSuffix(descriptor, path.Ext(descriptor)) + ".mf"
+}
+
 // readManifest fails only if the host does: the disks can do without a manifest.
 func (a *Archive) readManifest(descriptors []string) error {
 	manifests := a.named(".mf")
@@ -47,7 +51,7 @@ func (a *Archive) readManifest(descriptors []string) error {
 	}
 	name := manifests[0]
 	if len(descriptors) > 0 {
-		if own := a.resolve(strings.TrimSuffix(descriptors[0], path.Ext(descriptors[0])) + ".mf"); a.has(own) {
+		if own := a.resolve(manifestOf(descriptors[0])); a.has(own) {
 			name = own
 		}
 	}

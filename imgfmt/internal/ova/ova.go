@@ -1,4 +1,4 @@
-// Package ova serves the members of an OVA in place, with nothing unpacked.
+// Package ova serves the members of an OVA, in place unless they are gzipped.
 // [Open] reads the index, [Archive.Disks] names the disks, [Archive.File] gives
 // one as a file, and [Archive.Verify] checks the manifest.
 //
@@ -12,10 +12,13 @@
 //	vm-disk2.vmdk.000000000  a disk in chunks, all but the last
 //	vm-disk2.vmdk.000000001  of the size that References gives
 //
-// The standard fixes that order, but archives made by hand do not keep it.
+// The standard fixes that order, but archives made by hand do not keep it. The
+// same files may lie loose in a folder. A Vagrant box is such an archive, often
+// gzipped as a whole, with a metadata.json and with or without a descriptor.
 package ova
 
 import (
+	"errors"
 	"io/fs"
 	"path"
 	"slices"
@@ -26,14 +29,19 @@ import (
 )
 
 const (
-	adviceUnpack = "unpack the archive with tar, and open the disk itself"
-	gzipMagic    = "\x1f\x8b\x08"
+	adviceUnpack        = "unpack the archive with tar, and open the disk itself"
+	descriptorExtension = ".ovf"
+	// headBytes is enough to tell what kind of package a file is.
+	headBytes = 16 << 10
 )
 
 // Archive is an open OVA. It does not own its file, and is safe for concurrent use.
 type Archive struct {
 	file hostfs.File
+	env  layer.ArchiveEnv
 	index
+	gzipped    bool   // file holds what was unpacked
+	descriptor string // the name of file, if that is a loose descriptor
 
 	references map[string]reference // by the name of the member or chunked file
 	disks      []string
@@ -46,14 +54,12 @@ type Archive struct {
 }
 
 // Open reads the index, the descriptor and the manifest of the archive in f.
-// namedLikeDisk tells the disks of an archive that has no usable descriptor.
-func Open(f hostfs.File, namedLikeDisk func(name string) bool) (*Archive, error) {
-	a := &Archive{file: f}
-	if err := a.readIndex(); err != nil {
+func Open(f hostfs.File, env layer.ArchiveEnv) (*Archive, error) {
+	a, namedLikeDisk := &Archive{file: f, env: env, index: newIndex()}, env.NamedLikeDisk
+	descriptors, err := a.findDescriptors()
+	if err != nil {
 		return nil, err
 	}
-	descriptors := a.named(".ovf")
-	var err error
 	if len(descriptors) > 0 {
 		if err = a.readDescriptor(descriptors[0], namedLikeDisk); layer.FromHost(err) {
 			return nil, err
@@ -67,7 +73,9 @@ func Open(f hostfs.File, namedLikeDisk func(name string) bool) (*Archive, error)
 		if err != nil {
 			a.damaged(err)
 		}
-		a.warn("the archive has no usable OVF descriptor, so its disks were chosen by their names")
+		if isBox := a.has("metadata.json"); err != nil || !isBox {
+			a.warn("the archive has no usable OVF descriptor, so its disks were chosen by their names")
+		}
 	case len(a.disks) == 0:
 		return nil, a.errorf("the descriptor %q lists no disk that has a file", descriptors[0]).Advise("export the machine again, with its disks")
 	case len(descriptors) > 1:
@@ -79,9 +87,28 @@ func Open(f hostfs.File, namedLikeDisk func(name string) bool) (*Archive, error)
 	return a, nil
 }
 
+// findDescriptors makes the index, and returns the descriptors in it.
+func (a *Archive) findDescriptors() ([]string, error) {
+	storedBytes := a.file.Size()
+	head, err := readHead(a.file, headBytes)
+	switch a.gzipped = isGzippedTar(head); {
+	case err != nil:
+	case a.gzipped:
+		a.file, err = a.gunzip(a.file)
+	case !Detect(head) && isDescriptor(a.file.Name(), head):
+		return []string{a.indexLoose()}, nil
+	}
+	if err == nil {
+		err = a.readIndex(storedBytes)
+	}
+	return a.named(descriptorExtension), err
+}
+
 // noDisks gives the likeliest reason why the archive has no disks.
 func (a *Archive) noDisks(descriptorErr error) error {
 	switch {
+	case a.has("ova.xml"):
+		return a.errorf("it is a XenServer export (XVA), which diskfuse does not read").Advise("make raw disks of it with xva-img").Wrap(errors.ErrUnsupported)
 	case len(a.faults) > 0:
 		return a.faults[0].Err
 	case descriptorErr != nil:
@@ -102,10 +129,12 @@ func (a *Archive) ParentOf(disk string) (parent string, isChild bool) {
 }
 
 // Reopen implements [layer.Archive].
-func (a *Archive) Reopen(f hostfs.File) layer.Archive {
+func (a *Archive) Reopen(f hostfs.File, env layer.ArchiveEnv) (_ layer.Archive, err error) {
 	other := *a
-	other.file = f
-	return &other
+	if other.file, other.env = f, env; a.gzipped {
+		other.file, err = other.gunzip(f)
+	}
+	return &other, err
 }
 
 // Warnings returns the problems that did not stop Open.
@@ -120,14 +149,17 @@ func (a *Archive) File(name string) (hostfs.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	magic := make([]byte, min(int64(len(gzipMagic)), f.Size()))
-	if err := layer.Read(f, magic, 0); err != nil {
+	head, err := readHead(f, int64(len(gzipMagic)))
+	if err != nil {
 		return nil, err
 	}
 	switch compression := a.references[name].compression; {
-	case compression == "gzip" || string(magic) == gzipMagic:
-		return nil, a.errorf("%q is compressed with gzip, so it cannot be read in place", name).
-			Advise("unpack it with tar, join any chunks with cat, decompress it with gunzip, and open the result")
+	// An extent holds the guest's data, which may start like anything.
+	case string(head) == gzipMagic && (compression == "gzip" || slices.Contains(a.disks, name)):
+		return a.gunzip(f)
+	case compression == "gzip":
+		return nil, a.errorf("the descriptor says that %q is compressed with gzip, but it does not start so", name).
+			Advise("if it has been decompressed, open the disk itself")
 	case compression != "" && compression != "identity":
 		return nil, a.errorf("%q is compressed with %q, so it cannot be read in place", name, compression).
 			Advise("unpack it with tar, decompress it, and open the result")
@@ -140,11 +172,14 @@ func (a *Archive) stored(name string) (hostfs.File, error) {
 	if a.chunked(name) {
 		return a.joinChunks(name)
 	}
+	if a.isLoose() && name != a.descriptor {
+		return a.env.OpenBeside(name)
+	}
 	m, err := a.member(name)
 	if err != nil {
 		return nil, err
 	}
-	return a.section(name, m), nil
+	return a.content(name, m)
 }
 
 func (a *Archive) member(name string) (member, error) {
@@ -158,8 +193,18 @@ func (a *Archive) member(name string) (member, error) {
 	return m, nil
 }
 
-func (a *Archive) section(name string, m member) hostfs.File {
-	return hostfs.Section(a.pathOf(name), a.file, m.offset, min(m.size, a.file.Size()-m.offset))
+// content returns as much of a member as there is.
+func (a *Archive) content(name string, m member) (f hostfs.File, err error) {
+	switch f = a.file; {
+	case a.isLoose() && name != a.descriptor:
+		return a.env.OpenBeside(name)
+	case m.sparsePlace > 0:
+		if f, err = a.fillHoles(name, m); err != nil {
+			return nil, err
+		}
+		m.offset = 0
+	}
+	return hostfs.Section(a.pathOf(name), f, m.offset, min(m.size, f.Size()-m.offset)), nil
 }
 
 // readAll returns a small member.
@@ -171,11 +216,14 @@ func (a *Archive) readAll(name string, limit int64) ([]byte, error) {
 	if m.size > limit {
 		return nil, a.errorf("%q has %d bytes, past the limit of %d MiB", name, m.size, limit>>20).Advise(adviceUnpack)
 	}
-	if !hostfs.Contains(a.file, m.offset, m.size) {
+	f, err := a.content(name, m)
+	if err != nil {
+		return nil, err
+	}
+	if f.Size() < m.size {
 		return nil, a.errorf("%q is cut off", name).Advise(layer.AdviceCopy)
 	}
-	b := make([]byte, m.size)
-	return b, layer.Read(a.file, b, m.offset)
+	return readHead(f, m.size)
 }
 
 // named returns the members that have an extension, in the archive's order.
@@ -185,7 +233,7 @@ func (a *Archive) named(extension string) []string {
 
 func (a *Archive) namedLikeDisks(namedLikeDisk func(string) bool) []string {
 	return slices.DeleteFunc(slices.Clone(a.order), func(name string) bool {
-		return !namedLikeDisk(strings.TrimSuffix(strings.ToLower(name), ".gz"))
+		return !namedLikeDisk(strings.TrimSuffix(strings.ToLower(name), gzipExtension))
 	})
 }
 

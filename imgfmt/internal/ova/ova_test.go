@@ -64,7 +64,7 @@ func open(t testing.TB, archive []byte) *Archive {
 	if !Detect(archive) {
 		t.Fatal("the archive is not detected")
 	}
-	a, err := Open(hostfs.NewMemory("vm.ova", archive), namedLikeDisk)
+	a, err := Open(hostfs.NewMemory("vm.ova", archive), inMemory)
 	must(t, err)
 	return a
 }
@@ -157,7 +157,7 @@ func TestHugeMember(t *testing.T) {
 		f, err := hostfs.Open(filepath.Join(dir, "vm.ova"), false)
 		must(t, err)
 		t.Cleanup(func() { _ = f.Close() })
-		a, err := Open(f, namedLikeDisk)
+		a, err := Open(f, inMemory)
 		must(t, err)
 		disk, err := a.File("big.img")
 		must(t, err)
@@ -260,9 +260,9 @@ func TestAStrayByteKeepsTheDisksNumbers(t *testing.T) {
 
 func TestNoOVA(t *testing.T) {
 	archive := pack(t, members{{Name: "notes.txt"}})
-	_, err := Open(hostfs.NewMemory("notes.tar", archive), namedLikeDisk)
+	_, err := Open(hostfs.NewMemory("notes.tar", archive), inMemory)
 	wantErrors(t, []error{err}, "notes.tar: this tar archive is no OVA")
-	_, err = Open(hostfs.NewMemory("vm.ova", pack(t, appliance(t, 0))), namedLikeDisk)
+	_, err = Open(hostfs.NewMemory("vm.ova", pack(t, appliance(t, 0))), inMemory)
 	wantErrors(t, []error{err}, "lists no disk")
 	archive[0]++
 	if Detect(archive) || Detect(make([]byte, 4096)) || Detect(nil) {
@@ -296,20 +296,21 @@ func TestGzip(t *testing.T) {
 	cmd.Stdin = bytes.NewReader(m[3].Data)
 	m[3].Data = testenv.RunCmd(t, cmd)
 	a := open(t, pack(t, m))
-	wantRefusal(t, a, "a.vmdk", "gunzip")
-	wantRefusal(t, a, "b.vmdk", "gunzip")
+	wantRefusal(t, a, "a.vmdk", "does not start so")
+	wantFile(t, a, "b.vmdk", content("b"))
 }
 
 func TestSpecialMembers(t *testing.T) {
 	for _, format := range []string{"gnu", "pax"} {
 		dir := t.TempDir()
 		must(t, os.WriteFile(filepath.Join(dir, "a.vmdk"), content("a"), 0o644))
-		cmd := exec.Command("sh", "-c", `truncate -s 1M sparse && echo x >>sparse && ln -s a.vmdk soft && ln a.vmdk hard && mkfifo fifo &&
-			tar --format="$0" -Scf - sparse soft fifo a.vmdk hard`, format)
+		cmd := exec.Command("sh", "-c", `truncate -s 1M sparse && echo x >>sparse && truncate -s 1G huge && ln -s a.vmdk soft && ln a.vmdk hard && mkfifo fifo &&
+			tar --format="$0" -Scf - sparse huge soft fifo a.vmdk hard`, format)
 		cmd.Dir = dir
 		a := open(t, testenv.RunCmd(t, cmd))
 		wantDisks(t, a, "a.vmdk")
-		for name, text := range map[string]string{"sparse": "sparse tar", "soft": "link", "hard": "link", "fifo": "not a regular"} {
+		wantFile(t, a, "sparse", append(make([]byte, 1<<20), "x\n"...))
+		for name, text := range map[string]string{"huge": "sparse tar", "soft": "link", "hard": "link", "fifo": "not a regular"} {
 			wantRefusal(t, a, name, text)
 		}
 	}

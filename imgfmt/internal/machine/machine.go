@@ -1,0 +1,159 @@
+// Package machine says which images a path means. [Find] takes an image, a
+// definition or a folder, and returns what package chain is to open:
+//
+//	web.vmdk, app.ova, app.ovf   itself; chain finds the disks of an archive
+//	web.vmx, web.vbox            the disks that it has now, or had at a snapshot
+//	Web Server/                  its one definition, or else the newest layer of each chain
+//
+// [States] then sorts open disks by the moment of the machine that they show.
+//
+// A definition is as untrusted as an image, and package locate confines it in the same way.
+package machine
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/definition"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/formats"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
+)
+
+// maxListed is how many disks, definitions or branches a message names.
+const maxListed = 64
+
+// Options say how to find a machine's disks, and which. The public package explains them.
+type Options struct {
+	locate.Options
+	Disk, Snapshot string
+	// One refuses a machine of several disks, unless Disk chooses.
+	One  bool
+	Warn func(error) // required
+}
+
+// Machine is what a path means.
+type Machine struct {
+	// Path is the definition or the folder. It is empty for an image.
+	Path, Name string
+	Snapshots  []definition.Snapshot
+	Images     []chain.Image
+}
+
+// search is one call of Find.
+type search struct {
+	Options
+	finder *locate.Finder
+}
+
+// Find returns the images that path means.
+func Find(path string, opts Options) (*Machine, error) {
+	// Whatever the finder guesses here, it will guess again for the open chain.
+	finder, err := locate.NewFinder(opts.Options, func(error) {})
+	if err != nil {
+		return nil, err
+	}
+	resolved, err := locate.Resolve(path)
+	if err != nil {
+		return nil, locate.HostError(path, err)
+	}
+	s := &search{opts, finder}
+	if info, err := os.Stat(resolved); err == nil && info.IsDir() {
+		return s.inFolder(resolved)
+	}
+	if opts.Format == "" && s.isDefinition(resolved) {
+		return s.defined(resolved)
+	}
+	return &Machine{Images: []chain.Image{{Path: path, Disk: opts.Disk, Snapshot: s.snapshotBeside(resolved)}}}, nil
+}
+
+// Taken says which disks were taken for a definition or a folder, and is empty for an image.
+func (m *Machine) Taken() string {
+	if m.Path == "" {
+		return ""
+	}
+	dir := m.Path
+	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
+		dir = filepath.Dir(dir)
+	}
+	var names []string
+	for _, image := range m.Images {
+		names = append(names, strings.TrimPrefix(image.Path, dir+"/"))
+	}
+	return fmt.Sprintf("%s: taking %s", m.Path, list(names))
+}
+
+func list(items []string) string {
+	if len(items) > maxListed {
+		items = append(slices.Clone(items[:maxListed]), "and more")
+	}
+	return strings.Join(items, ", ")
+}
+
+// choice is a disk as --disk knows it.
+type choice struct {
+	// file is its newest layer's, and base its oldest's if that is known.
+	slot, file, base string
+}
+
+// snapshotNumber ends the name that VMware gives to a child.
+var snapshotNumber = regexp.MustCompile(`-\d{6}$`)
+
+func stem(file string) string { return locate.Source{Path: locate.BaseName(file)}.Stem() }
+
+func isFileNamed(file, name string) bool {
+	return file != "" && (name == locate.BaseName(file) || name == stem(file))
+}
+
+// choose returns the indexes of the disks to open.
+func (s *search) choose(machine string, disks []choice) ([]int, error) {
+	matching := func(fits func(choice) bool) (indexes []int) {
+		for i, disk := range disks {
+			if fits(disk) {
+				indexes = append(indexes, i)
+			}
+		}
+		return indexes
+	}
+	if s.Disk == "" && (!s.One || len(disks) == 1) {
+		return matching(func(choice) bool { return true }), nil
+	}
+	if n, err := strconv.Atoi(s.Disk); err == nil && n >= 1 && n <= len(disks) {
+		return []int{n - 1}, nil
+	}
+	var listed []string
+	for i, disk := range disks {
+		listed = append(listed, fmt.Sprintf("%d (%s)", i+1, locate.BaseName(disk.file)))
+	}
+	advice := "choose with --disk: " + list(listed)
+	if s.Disk == "" {
+		return nil, layer.Errorf(machine, "the machine has %d disks", len(disks)).Advise(advice)
+	}
+	found := matching(func(d choice) bool { return isFileNamed(d.file, s.Disk) || strings.EqualFold(d.slot, s.Disk) })
+	if len(found) == 0 {
+		found = matching(func(d choice) bool {
+			return isFileNamed(d.base, s.Disk) || snapshotNumber.ReplaceAllString(stem(d.file), "") == strings.TrimSuffix(s.Disk, filepath.Ext(d.file))
+		})
+	}
+	if len(found) != 1 {
+		return nil, layer.Errorf(machine, "the machine has no one disk %q", s.Disk).Advise(advice)
+	}
+	return found, nil
+}
+
+// IsSideFile reports whether a file is named like a disk, but is one of the
+// indexes that VMware keeps beside a disk.
+func IsSideFile(path string) bool { return sideFile.MatchString(path) }
+
+var sideFile = regexp.MustCompile(`(?i)-(ctk|digest(-\w+)?)\.vmdk$`)
+
+func isArchiveName(name string) bool {
+	d := formats.ByExtension(name)
+	return d != nil && d.OpenArchive != nil
+}
