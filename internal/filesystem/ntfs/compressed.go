@@ -1,6 +1,8 @@
 package ntfs
 
 import (
+	"cmp"
+
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ntfs/lznt1"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -8,8 +10,10 @@ import (
 
 const (
 	compressionLZNT1 = 1
-	// maxUnitBytes is 16 times the largest unit that Windows makes.
-	maxUnitBytes = 1 << 20
+	// Windows makes units of 16 clusters, and none larger than this.
+	usualUnitShift    = 4
+	maxUsualUnitBytes = 64 << 10
+	maxUnitBytes      = 1 << 20
 )
 
 // compressed maps a value that is compressed in units, usually of 16 clusters.
@@ -25,10 +29,14 @@ type compressed struct {
 }
 
 func newCompressed(s *stream, head attribute) (rangemap.Mapper, error) {
+	unitBytes := 1 << (s.file.volume.clusterShift + int(cmp.Or(head[pieceUnitShift], usualUnitShift)))
+	// Where clusters are too large for compression, a file can have the flag but no units.
+	if head[pieceUnitShift] == 0 && unitBytes > maxUsualUnitBytes {
+		return s, nil
+	}
 	if method := head.flags() & attributeCompression; method != compressionLZNT1 {
 		return nil, filesystem.Unsupported("the file is compressed by the unknown method %d", method)
 	}
-	unitBytes := 1 << (s.file.volume.clusterShift + int(head[pieceUnitShift]))
 	if !powerOfTwo(unitBytes, lznt1.ChunkBytes, maxUnitBytes) {
 		return nil, s.file.damaged("it is compressed in units of 2^%d clusters", head[pieceUnitShift])
 	}

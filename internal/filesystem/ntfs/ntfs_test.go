@@ -236,3 +236,25 @@ func TestTimes(t *testing.T) {
 		t.Errorf("the times are %s; %v", got, stat.Accessed)
 	}
 }
+
+func TestCompressedFileThatStatesNoUnit(t *testing.T) {
+	content := prose(200_000)
+	d := load(t, build(t, func(m mounted) {
+		m.compressInside("")
+		m.write("file", content)
+	}))
+	d.attribute("file", kindData)[pieceUnitShift] = 0
+	wantContent(t, d.open(), "file", content)
+}
+
+func TestCompressionFlagWhereClustersAreTooLarge(t *testing.T) {
+	content, image := prose(20_000), format(t, 8<<20, "-c", "8192")
+	withNTFS3G(t, image, "", func(m mounted) {
+		m.write("file", content)
+		appendAt(m, "file", 200_000, []byte("end"))
+	})
+	d := load(t, image)
+	data := d.attribute("file", kindData)
+	data[attributeFlags], data[pieceUnitShift] = compressionLZNT1, 0
+	wantContent(t, d.open(), "file", slices.Concat(content, make([]byte, 180_000), []byte("end")))
+}

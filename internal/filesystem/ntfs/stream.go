@@ -35,8 +35,7 @@ func (f *file) content(head attribute) (rangemap.Mapper, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Where clusters are too large for compression, a file can have the flag but no units.
-	if head.kind() == kindData && head.flags()&attributeCompression != 0 && head[pieceUnitShift] != 0 {
+	if head.kind() == kindData && head.flags()&attributeCompression != 0 {
 		return newCompressed(s, head)
 	}
 	return s, nil
