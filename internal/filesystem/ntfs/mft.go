@@ -1,6 +1,7 @@
 package ntfs
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 
@@ -69,12 +70,17 @@ func (v *volume) mapMFT(base record) error {
 		return filesystem.Damaged("record 0 and the boot sector disagree on where the MFT starts")
 	}
 	v.mft = rangemap.NewView(s, min(s.size, maxRecords*int64(v.recordBytes)))
+	var lost error
 	for i := 1; i < len(pieces); i++ {
 		if _, err := s.runs(&pieces[i]); err != nil {
-			v.warn("a part of $MFT cannot be found (%v), so some files are unreadable", err)
-			break
+			// It must not be tried again, since its record may lie in itself.
+			pieces[i].runs.Store(new([]run))
+			lost = cmp.Or(lost, err)
 		}
 		s.pieces = pieces[:i+1]
+	}
+	if lost != nil {
+		v.warn("a part of $MFT cannot be found (%v), so some files are unreadable", lost)
 	}
 	return nil
 }

@@ -115,6 +115,10 @@ func TestFragmentsAndAttributeLists(t *testing.T) {
 		for i := range 900 {
 			m.write(fmt.Sprint("many/", strings.Repeat("n", 150), i), prose(i%300))
 		}
+		for i := range 900 {
+			m.write(fmt.Sprint("many/", i), nil)
+		}
+		m.write("late", prose(5000))
 		for i := range int64(runs / 2) {
 			appendAt(m, "runs", i*1024, fmt.Append(nil, i))
 		}
@@ -149,28 +153,36 @@ func TestFragmentsAndAttributeLists(t *testing.T) {
 		}
 	})
 
-	// lastHolder returns the stored record that has the last piece of a file.
-	lastHolder := func(d disk, path string) []byte {
+	// holder returns the stored record that has a piece of a file, counted from the last.
+	holder := func(d disk, path string, fromLast int) []byte {
 		n := find(t, fsys, path)
 		s, err := n.stream(n.data)
 		must(t, err)
-		holder := reference(le.Uint64(s.pieces[len(s.pieces)-1].raw[listHolder:]))
-		return d.bytes[d.place("$MFT", int64(holder.number())*1024):]
+		ref := reference(le.Uint64(s.pieces[len(s.pieces)-1-fromLast].raw[listHolder:]))
+		return d.bytes[d.place("$MFT", int64(ref.number())*1024):]
 	}
 	for name, field := range map[string]int{"reused": recordSequence, "another file's": recordBase} {
 		t.Run("an extension record is "+name, func(t *testing.T) {
 			d := load(t, image)
-			lastHolder(d, "runs")[field]++
+			holder(d, "runs", 0)[field]++
 			wantFailure(t, d.open(), "runs", filesystem.ErrDamaged, "extension record")
 		})
 	}
 	t.Run("the end of the MFT is lost", func(t *testing.T) {
 		d := load(t, image)
-		lastHolder(d, "$MFT")[0] = 0
+		holder(d, "$MFT", 0)[0] = 0
 		damaged := d.open()
 		wantWarnings(t, damaged, "a part of $MFT")
 		wantContent(t, damaged, "early", prose(5000))
 		wantFailure(t, damaged, "runs", filesystem.ErrDamaged, "no run holds")
+	})
+	t.Run("the middle of the MFT is lost", func(t *testing.T) {
+		d := load(t, image)
+		holder(d, "$MFT", 1)[0] = 0
+		damaged := d.open()
+		wantWarnings(t, damaged, "a part of $MFT")
+		wantContent(t, damaged, "early", prose(5000))
+		wantContent(t, damaged, "late", prose(5000))
 	})
 }
 
