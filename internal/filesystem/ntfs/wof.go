@@ -1,6 +1,8 @@
 package ntfs
 
 import (
+	"io"
+
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ntfs/lzx"
 	"github.com/diskfuse/diskfuse/internal/filesystem/ntfs/xpress"
@@ -87,7 +89,8 @@ func (n *inode) wofContent() (rangemap.Mapper, error) {
 	if w.tableBytes() >= head.size() || w.size/wofUnitBytes >= 1<<partBits {
 		return nil, n.damaged("%d bytes of WOF data cannot hold a file of %d", head.size(), w.size)
 	}
-	return w, nil
+	// The file has no holes. As a plain reader it says so at once, and not unit by unit.
+	return rangemap.Slice(struct{ io.ReaderAt }{rangemap.NewView(w, w.size)}, 0, w.size), nil
 }
 
 func (w *wof) tableBytes() int64 { return (w.chunks - 1) * w.entryBytes }

@@ -113,3 +113,21 @@ func TestWOFOver4GiBHasAWideTable(t *testing.T) {
 		t.Errorf("it ends in %.40q (%v)", got, err)
 	}
 }
+
+// A sparse table costs an image nothing, so a search for holes must not visit each unit.
+func TestWOFIsOneRangeOfData(t *testing.T) {
+	const size = 1 << 46
+	fsys := load(t, build(t, func(m mounted) {
+		m.hole("vast", size)
+		appendAt(m, "vast:WofCompressedData", size/lzx.ChunkBytes*9, []byte{1})
+		m.setReparse("vast", tagWOF, pack[uint32](1, providerFile, 1, 1))
+	})).open()
+	content, err := fscheck.Content(find(t, fsys, "vast"))
+	must(t, err)
+	for start, length := range content.DataRanges(0, size) {
+		if start != 0 || length != size {
+			t.Fatalf("it has a range of %d bytes at %d", length, start)
+		}
+	}
+	wantError(t, "reading", rangemap.ReadFull(content, make([]byte, 1), 0), filesystem.ErrDamaged, "misplaces chunk 0")
+}
