@@ -7,6 +7,7 @@ import (
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
+	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 const maxNameBytes = 2 * 255
@@ -14,26 +15,7 @@ const maxNameBytes = 2 * 255
 // name is text as NTFS stores it: 16-bit units, which need not be sound UTF-16.
 type name []byte
 
-// String returns the name in UTF-8. An unpaired surrogate gets the three bytes
-// that its number would have (WTF-8), so that no two names look the same.
-func (n name) String() string {
-	text := make([]byte, 0, maxNameBytes)
-	for ; len(n) >= 2; n = n[2:] {
-		r := rune(le.Uint16(n))
-		if utf16.IsSurrogate(r) {
-			if len(n) < 4 || !isPair(r, rune(le.Uint16(n[2:]))) {
-				text = append(text, 0xed, 0x80|byte(r>>6)&0x3f, 0x80|byte(r)&0x3f)
-				continue
-			}
-			n = n[2:]
-			r = utf16.DecodeRune(r, rune(le.Uint16(n)))
-		}
-		text = utf8.AppendRune(text, r)
-	}
-	return string(text)
-}
-
-func isPair(high, low rune) bool { return utf16.DecodeRune(high, low) != unicode.ReplacementChar }
+func (n name) String() string { return utf16text.DecodeName(n) }
 
 // parseName is the reverse of [name.String], and builds the name in room. It
 // reports whether any name has that text.
@@ -45,7 +27,7 @@ func parseName(room []byte, text string) (name, bool) {
 			if len(text) < 3 || text[0] != 0xed || text[1]&0xe0 != 0xa0 || text[2]&0xc0 != 0x80 {
 				return nil, false
 			}
-			if r, size = 0xd000|rune(text[1]&0x3f)<<6|rune(text[2]&0x3f), 3; isPair(previous, r) {
+			if r, size = 0xd000|rune(text[1]&0x3f)<<6|rune(text[2]&0x3f), 3; utf16.DecodeRune(previous, r) != unicode.ReplacementChar {
 				return nil, false
 			}
 		} else if utf16.RuneLen(r) == 2 {
