@@ -26,6 +26,7 @@ var attributeTreeClass = &blockClass{[]*blockKind{attributeLeaf, hashTreeNode}, 
 type attributeList struct {
 	fork
 	found []filesystem.Attribute
+	seen  map[string]bool
 }
 
 // Attributes implements [filesystem.Inode].
@@ -34,7 +35,7 @@ func (in *inode) Attributes() ([]filesystem.Attribute, error) {
 	if err != nil || len(f.area) == 0 {
 		return nil, err
 	}
-	list := attributeList{fork: f}
+	list := attributeList{fork: f, seen: map[string]bool{}}
 	if f.format == formatLocal {
 		err = list.addShortForm()
 	} else {
@@ -150,6 +151,11 @@ func (l *attributeList) add(flags byte, name []byte, value rangemap.Source) erro
 		return l.broken()
 	}
 	stored := filesystem.Attribute{Name: namespace + string(name), Value: value}
+	// Only the first of a name counts, so no inode has more than two ACLs to convert.
+	if l.seen[stored.Name] {
+		return nil
+	}
+	l.seen[stored.Name] = true
 	// Linux shows an ACL twice: in its own form, and to root as it is stored.
 	if linuxName, isACL := aclNames[stored.Name]; isACL {
 		acl, err := l.in.linuxACL(value)
