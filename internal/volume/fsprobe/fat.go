@@ -79,6 +79,21 @@ func serialNumber(b []byte) string {
 	return fmt.Sprintf("%04X-%04X", le.Uint16(b[2:]), le.Uint16(b))
 }
 
+// probeFATOverLeftovers knows a FAT whose reserved sectors cover the place of other
+// superblocks. Not every formatter clears those sectors. A later file system would
+// have written over the boot sector, or over the start of the FAT.
+func probeFATOverLeftovers(v *volume) Result {
+	boot := v.read(0, sectorBytes)
+	if boot == nil {
+		return Result{}
+	}
+	fatOffset, media := int64(le.Uint16(boot[14:]))*int64(le.Uint16(boot[11:])), boot[21]
+	if fatOffset < headBytes || !bytes.Equal(v.read(fatOffset, 2), []byte{media, 0xff}) {
+		return Result{}
+	}
+	return probeFAT(v)
+}
+
 func probeFAT(v *volume) Result {
 	boot := v.read(0, sectorBytes)
 	if boot == nil {

@@ -11,7 +11,7 @@
 //	4 KiB    MD 1.2; swap ends its first page with one
 //	32 KiB   ISO 9660
 //	64 KiB   Btrfs
-//	the end  MD 0.90 and 1.0
+//	the end  MD 0.90 and 1.0; the backup of NTFS's boot sector
 //
 // Only a few fields of each superblock matter here, so they are read by offset.
 package fsprobe
@@ -22,7 +22,8 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"unicode/utf16"
+
+	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 // Result describes a volume. Its strings are valid UTF-8, but Label and UUID
@@ -47,8 +48,8 @@ func (r Result) IsFileSystem() bool {
 var probers = []func(*volume) Result{
 	probeRAID, probeLUKS, probeLVM, probeBitLocker,
 	probeXFS, probeNTFS, probeExFAT, probeReFS, probeSquashfs, probeAPFS,
-	probeExt, probeF2FS, probeEROFS, probeHFSPlus, probeFAT,
-	probeSwap, probeISO9660, probeBtrfs,
+	probeFATOverLeftovers, probeExt, probeF2FS, probeEROFS, probeHFSPlus, probeFAT,
+	probeSwap, probeISO9660, probeBtrfs, probeNTFSBackup,
 }
 
 // Probe identifies a volume of size bytes. What cannot be read is unknown.
@@ -109,13 +110,7 @@ func text(field []byte) string {
 }
 
 // wideText is text for little-endian UTF-16.
-func wideText(field []byte) string {
-	units := make([]uint16, len(field)/2)
-	for i := range units {
-		units[i] = le.Uint16(field[2*i:])
-	}
-	return text([]byte(string(utf16.Decode(units))))
-}
+func wideText(field []byte) string { return text([]byte(utf16text.Decode(field, le))) }
 
 // uuid formats the first 16 bytes of b, unless they are all zero.
 func uuid(b []byte) string {

@@ -12,9 +12,35 @@ const (
 )
 
 func probeNTFS(v *volume) Result {
-	boot := v.superblock(0, 80, 3, "NTFS    ")
-	if boot == nil {
+	result, _ := describeNTFS(v, v.ntfsBoot(0))
+	return result
+}
+
+// probeNTFSBackup knows NTFS whose boot sector was overwritten. The backup in the
+// last sector outlives its file system, so it counts only where no other boot sector
+// or table has come since, it states its own place, and the MFT is still there.
+func probeNTFSBackup(v *volume) Result {
+	if string(v.read(510, 2)) == "\x55\xaa" {
 		return Result{}
+	}
+	for sectorSize := int64(sectorBytes); sectorSize <= 4096; sectorSize *= 2 {
+		last := v.size/sectorSize - 1
+		boot := v.ntfsBoot(last * sectorSize)
+		if boot == nil || int64(le.Uint16(boot[11:])) != sectorSize || le.Uint64(boot[40:]) != uint64(last) {
+			continue
+		}
+		if result, hasMFT := describeNTFS(v, boot); hasMFT {
+			return result
+		}
+	}
+	return Result{}
+}
+
+func (v *volume) ntfsBoot(off int64) []byte { return v.superblock(off, 80, 3, "NTFS    ") }
+
+func describeNTFS(v *volume, boot []byte) (result Result, hasMFT bool) {
+	if boot == nil {
+		return Result{}, false
 	}
 	// A size too large for its byte is stored as a negated power of two.
 	sectorSize := int64(le.Uint16(boot[11:]))
@@ -27,18 +53,18 @@ func probeNTFS(v *volume) Result {
 		recordBytes = 1 << -boot[64]
 	}
 	if !powerOfTwoIn(sectorSize, 256, 4096) || !powerOfTwoIn(clusterBytes, 256, 2<<20) {
-		return Result{}
+		return Result{}, false
 	}
-	result := Result{Type: "ntfs"}
+	result.Type = "ntfs"
 	if serial := le.Uint64(boot[72:]); serial != 0 {
 		result.UUID = fmt.Sprintf("%016X", serial)
 	}
 	mftCluster := le.Uint64(boot[48:])
 	if powerOfTwoIn(recordBytes, sectorBytes, maxRecordBytes) && mftCluster < uint64(v.size/clusterBytes) {
 		record := v.superblock(int64(mftCluster)*clusterBytes+volumeRecord*recordBytes, recordBytes, 0, "FILE")
-		result.Label = volumeName(applyFixups(record))
+		result.Label, hasMFT = volumeName(applyFixups(record)), record != nil
 	}
-	return result
+	return result, hasMFT
 }
 
 // applyFixups returns a record with the last two bytes of each 512 restored
