@@ -6,7 +6,6 @@ import (
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/filesystem/fatcommon"
-	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 // The types of directory entries, in their first byte.
@@ -87,7 +86,7 @@ func (s entrySet) name() (string, error) {
 		}
 		text = append(text, s.entry(i)[nameText:][:min(nameTextBytes, size-len(text))]...)
 	}
-	name := utf16text.Decode(text, le)
+	name := fatcommon.Name(text)
 	if name == "" && (size > 0 || !s.isIntact()) || name == "." || name == ".." {
 		return "", filesystem.Damaged("a file has the name %q", name)
 	}

@@ -120,6 +120,14 @@ func TestEditedVolumes(t *testing.T) {
 		_, err := fscheck.Find(open(t, image), strings.ToUpper(longName))
 		must(t, err)
 	})
+	t.Run("an unpaired surrogate", func(t *testing.T) {
+		fsys := open(t, editFile(t, image, func(set []byte) { le.PutUint16(set[64+4:], 0xd800) }))
+		_, err := fscheck.Find(fsys, "F\xed\xa0\x80LE")
+		must(t, err)
+		if _, err := fscheck.Find(fsys, "f\xed\xa0\x81le"); err == nil {
+			t.Error("it is found by another surrogate")
+		}
+	})
 	t.Run("valid data length", func(t *testing.T) {
 		got, err := fscheck.ReadFile(open(t, editFile(t, image, func(set []byte) { le.PutUint64(set[32+8:], 700) })), "file")
 		if want := strings.Repeat("a", 600) + strings.Repeat("d", 100) + strings.Repeat("\x00", 500); string(got) != want {

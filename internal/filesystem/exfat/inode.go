@@ -113,8 +113,8 @@ func (in *inode) Content() (rangemap.Mapper, error) {
 
 func (in *inode) Lookup(name string) (filesystem.ID, error) { return in.fs.Lookup(in, in.number, name) }
 
-// Fold implements [fatcommon.Folder].
-func (in *inode) Fold(name string) string { return in.fs.upCase.fold(name) }
+// Upper implements [fatcommon.Folder].
+func (in *inode) Upper(r rune) rune { return in.fs.upCase.upper(r) }
 
 // Names implements [fatcommon.Folder].
 func (in *inode) Names(yield func(entry filesystem.Entry, alias string) bool) error {

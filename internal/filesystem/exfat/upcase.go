@@ -1,7 +1,7 @@
 package exfat
 
 import (
-	"strings"
+	"unicode"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -18,16 +18,14 @@ const (
 // the volume's cannot be read.
 type upCaseTable map[rune]rune
 
-func (t upCaseTable) fold(name string) string {
+func (t upCaseTable) upper(r rune) rune {
 	if t == nil {
-		return strings.ToUpper(name)
+		return unicode.ToUpper(r)
 	}
-	return strings.Map(func(r rune) rune {
-		if upper, differs := t[r]; differs {
-			return upper
-		}
-		return r
-	}, name)
+	if upper, differs := t[r]; differs {
+		return upper
+	}
+	return r
 }
 
 func (f *fileSystem) readUpCase() (upCaseTable, error) {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/filesystem/fatcommon"
-	"github.com/diskfuse/diskfuse/internal/utf16text"
 )
 
 // The offsets in a short entry, which starts with an 8.3 name.
@@ -40,6 +39,13 @@ const (
 )
 
 type shortEntry []byte
+
+// isDots reports whether the entry is "." or "..". Other names are not meant to
+// start with a dot, but Linux shows them.
+func (e shortEntry) isDots() bool {
+	name := string(e[:entryAttributes])
+	return name == ".          " || name == "..         "
+}
 
 // firstCluster ignores the high half but in FAT32, since OS/2 has another use for it.
 func (e shortEntry) firstCluster(fat32 bool) uint32 {
@@ -140,5 +146,5 @@ func (l *longName) nameOf(entry shortEntry) string {
 	if l.order != 1 || l.checksum != checksum {
 		return ""
 	}
-	return utf16text.Decode(l.text[:l.pieces*pieceTextBytes], le)
+	return fatcommon.Name(l.text[:l.pieces*pieceTextBytes])
 }

@@ -47,9 +47,10 @@ const (
 	minSectorBytes = 512
 	maxSectorBytes = 4096
 
-	maxClusters12 = 4084
-	maxClusters16 = 65524
-	maxClusters32 = 0x0ffffff5
+	// The specification and Linux take a volume of up to maxClusters12 for FAT12,
+	// and Windows one of up to maxWindowsClusters12.
+	maxClusters12        = 4084
+	maxWindowsClusters12 = 4086
 
 	// With mirroring off, the low bits of ExtFlags name the one FAT in use.
 	mirroringOff  = 0x80
@@ -94,8 +95,17 @@ func Open(volume rangemap.Source, env filesystem.Env) (filesystem.FileSystem, er
 	if boot.isFAT32() && !f.IsCluster(f.rootCluster) || !boot.isFAT32() && f.rootBytes == 0 {
 		return nil, filesystem.Damaged("the FAT boot sector names no root directory")
 	}
-	f.dirty = state[0]&stateDirty != 0 && state[1]&^1 == extendedSignature
+	f.dirty = state[0]&stateDirty != 0 && state[1]&^1 == extendedSignature || f.hasDirtyMarkInFAT()
 	return f, nil
+}
+
+// hasDirtyMarkInFAT looks where the specification keeps that state. Slot 1 holds
+// an end mark, whose highest bit is cleared while the volume is mounted, and whose
+// next after an I/O error. FAT12 has neither.
+func (f *fileSystem) hasDirtyMarkInFAT() bool {
+	slot, err := f.Slot(1)
+	clean := f.SlotMask &^ (f.SlotMask >> 1)
+	return err == nil && f.SlotBits > 12 && slot&clean == 0 && slot|clean|clean>>1 > f.SlotMask-fatcommon.EndMarks
 }
 
 // isFAT32 decides as Linux does, even for a volume with few clusters.
@@ -116,23 +126,27 @@ func (b *bootSector) layout() (l fatcommon.Layout, rootOffset int64, err error) 
 	l.ClusterBytes = int64(b.SectorsPerCluster) * sectorBytes
 	l.Clusters = (totalBytes - l.DataOffset) / l.ClusterBytes
 
-	limit := int64(maxClusters16)
+	slots := l.Clusters + fatcommon.FirstCluster
 	switch {
 	case b.isFAT32():
-		l.SlotBits, l.SlotMask, limit = 32, 0x0fffffff, maxClusters32
+		l.SlotBits, l.SlotMask = 32, 0x0fffffff
 		if b.ExtFlags&mirroringOff != 0 {
 			l.FATOffset += int64(b.ExtFlags&activeFATMask) * fatBytes
 		}
-	case l.Clusters <= maxClusters12:
+	// Where the drivers disagree, the size of the FAT tells what its maker meant.
+	case l.Clusters <= maxClusters12, l.Clusters <= maxWindowsClusters12 && fatBytes < 2*slots:
 		l.SlotBits, l.SlotMask = 12, 0xfff
 	default:
 		l.SlotBits, l.SlotMask = 16, 0xffff
 	}
 	// A cluster without a slot in the FAT cannot be used.
-	l.Clusters = min(l.Clusters, fatBytes*8/l.SlotBits-fatcommon.FirstCluster)
-	if l.Clusters <= 0 || l.Clusters > limit || l.FATOffset >= rootOffset {
+	slots = min(slots, fatBytes*8/l.SlotBits)
+	badMark := int64(l.SlotMask) - fatcommon.EndMarks
+	if slots <= fatcommon.FirstCluster || slots-1 > badMark || l.FATOffset >= rootOffset {
 		return l, 0, filesystem.Damaged("the sizes in the FAT boot sector contradict each other")
 	}
+	// Some makers count a last cluster that no slot can name.
+	l.Clusters = min(slots, badMark) - fatcommon.FirstCluster
 	return l, rootOffset, nil
 }
 

@@ -3,7 +3,7 @@ package fat
 import (
 	"io/fs"
 	"math"
-	"strings"
+	"unicode"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/filesystem/fatcommon"
@@ -70,8 +70,8 @@ func (in *inode) List(yield func(filesystem.Entry) bool) error {
 
 func (in *inode) Lookup(name string) (filesystem.ID, error) { return in.fs.Lookup(in, in.number, name) }
 
-// Fold implements [fatcommon.Folder].
-func (in *inode) Fold(name string) string { return strings.ToUpper(name) }
+// Upper implements [fatcommon.Folder].
+func (in *inode) Upper(r rune) rune { return unicode.ToUpper(r) }
 
 // Names implements [fatcommon.Folder]. An alias is the short name of a file that has a long one.
 func (in *inode) Names(yield func(entry filesystem.Entry, alias string) bool) error {
@@ -84,7 +84,7 @@ func (in *inode) Names(yield func(entry filesystem.Entry, alias string) bool) er
 		case entry[entryAttributes]&attrLongNameMask == attrLongName:
 			long.add(b)
 			return true
-		case entry[entryAttributes]&attrVolumeID == 0 && entry[0] != '.':
+		case entry[entryAttributes]&attrVolumeID == 0 && !entry.isDots():
 			name, alias := long.nameOf(entry), entry.name()
 			if !isPathElement(name) {
 				name, alias = alias, ""

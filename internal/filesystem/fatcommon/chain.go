@@ -101,8 +101,7 @@ func (v *Volume) follow(cluster, clusters uint32) (runs []run, whole bool, err e
 		return nil, false, errChainLoop
 	}
 	if clusters == toEndMark {
-		const endMarks = 8 // the highest values
-		return runs, count > 0 && cluster > v.SlotMask-endMarks, nil
+		return runs, count > 0 && cluster > v.SlotMask-EndMarks, nil
 	}
 	return runs, count == clusters, nil
 }
@@ -117,6 +116,9 @@ func overlap(runs []run) bool {
 	}
 	return false
 }
+
+// Slot returns one slot of the FAT.
+func (v *Volume) Slot(number uint32) (uint32, error) { return (&table{Volume: v}).next(number) }
 
 // table reads the FAT through a window, since chains mostly run forwards.
 type table struct {

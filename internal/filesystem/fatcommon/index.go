@@ -14,8 +14,8 @@ import (
 type Folder interface {
 	// Names is [filesystem.Inode.List], with each entry's other name, or "".
 	Names(yield func(entry filesystem.Entry, alias string) bool) error
-	// Fold returns what all spellings of a name have in common.
-	Fold(name string) string
+	// Upper returns the upper case by which names are compared.
+	Upper(rune) rune
 }
 
 // An index is records in the order of their hashes, and then a byte that is 1
@@ -27,25 +27,41 @@ const indexRecordBytes = 16
 
 var exactSeed, foldedSeed = maphash.MakeSeed(), maphash.MakeSeed()
 
+// largeIndex is an index that the cache may refuse, or soon drop.
+type largeIndex struct {
+	folderNumber uint64
+	index        []byte
+	damage       error
+}
+
+const minLargeIndexBytes = 64 << 10
+
 // Lookup finds a name in any case, but prefers the very name. It indexes the
-// folder in the cache, since looking up each name would otherwise take quadratic time.
+// folder, since looking up each name would otherwise take quadratic time.
 func (v *Volume) Lookup(folder Folder, folderNumber uint64, name string) (filesystem.ID, error) {
+	if large := v.latestLarge.Load(); large != nil && large.folderNumber == folderNumber {
+		return findName(large.index, large.damage, folder, name)
+	}
+	build := func() ([]byte, error) {
+		index, damage := buildIndex(folder)
+		if len(index) >= minLargeIndexBytes {
+			v.latestLarge.Store(&largeIndex{folderNumber, index, damage})
+		}
+		return index, damage
+	}
 	index, err := v.indexes.Derived(int64(folderNumber), func() ([]byte, error) {
-		index, _ := buildIndex(folder)
+		index, _ := build()
 		return index, nil
 	})
 	if err != nil {
 		return filesystem.ID{}, err
 	}
-	id, found := findName(index, folder, name)
-	if !found && index[len(index)-1] == 0 {
-		index, err = buildIndex(folder) // for the reason, which the cache does not keep
-		id, found = findName(index, folder, name)
+	id, err := findName(index, nil, folder, name)
+	if err != nil && index[len(index)-1] == 0 {
+		index, damage := build() // for the reason, which the cache does not keep
+		return findName(index, damage, folder, name)
 	}
-	if !found {
-		return id, cmp.Or(err, fs.ErrNotExist)
-	}
-	return id, nil
+	return id, err
 }
 
 func buildIndex(folder Folder) ([]byte, error) {
@@ -53,9 +69,9 @@ func buildIndex(folder Folder) ([]byte, error) {
 	err := folder.Names(func(entry filesystem.Entry, alias string) bool {
 		records = append(records,
 			indexRecord{maphash.String(exactSeed, entry.Name), entry.ID.Number},
-			indexRecord{maphash.String(foldedSeed, folder.Fold(entry.Name)), entry.ID.Number})
+			indexRecord{maphash.String(foldedSeed, fold(folder, entry.Name)), entry.ID.Number})
 		if alias != "" {
-			records = append(records, indexRecord{maphash.String(foldedSeed, folder.Fold(alias)), entry.ID.Number})
+			records = append(records, indexRecord{maphash.String(foldedSeed, fold(folder, alias)), entry.ID.Number})
 		}
 		return true
 	})
@@ -70,11 +86,16 @@ func buildIndex(folder Folder) ([]byte, error) {
 	return append(index, 1), nil
 }
 
-func findName(index []byte, folder Folder, name string) (filesystem.ID, bool) {
-	if id, found := findHash(index, maphash.String(exactSeed, name)); found {
-		return id, true
+// findName blames a miss on the folder's damage, if it has any.
+func findName(index []byte, damage error, folder Folder, name string) (filesystem.ID, error) {
+	id, found := findHash(index, maphash.String(exactSeed, name))
+	if !found {
+		id, found = findHash(index, maphash.String(foldedSeed, fold(folder, name)))
 	}
-	return findHash(index, maphash.String(foldedSeed, folder.Fold(name)))
+	if !found {
+		return id, cmp.Or(damage, fs.ErrNotExist)
+	}
+	return id, nil
 }
 
 func findHash(index []byte, hash uint64) (filesystem.ID, bool) {

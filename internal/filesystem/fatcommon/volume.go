@@ -12,6 +12,7 @@ package fatcommon
 import (
 	"encoding/binary"
 	"io/fs"
+	"sync/atomic"
 	"time"
 
 	"github.com/diskfuse/diskfuse/internal/blockcache"
@@ -24,6 +25,8 @@ var le = binary.LittleEndian
 const (
 	// FirstCluster is the number of the first cluster that exists.
 	FirstCluster = 2
+	// EndMarks is how many of a slot's highest values end a chain. The one below marks a bad cluster.
+	EndMarks = 8
 	// EntryBytes is the size of a directory entry.
 	EntryBytes = 32
 	// MaxFolderBytes is exFAT's limit. FAT's is lower, but not every writer keeps to it.
@@ -54,11 +57,13 @@ type Volume struct {
 	Layout
 	source                 rangemap.Source
 	pages, chains, indexes blockcache.Shelf
+	// latestLarge is the one thing that is kept outside the cache.
+	latestLarge atomic.Pointer[largeIndex]
 }
 
 // NewVolume takes a layout whose FAT has a slot for every cluster.
 func NewVolume(source rangemap.Source, layout Layout, cache *blockcache.Cache) *Volume {
-	return &Volume{layout, source, cache.NewShelf(), cache.NewShelf(), cache.NewShelf()}
+	return &Volume{Layout: layout, source: source, pages: cache.NewShelf(), chains: cache.NewShelf(), indexes: cache.NewShelf()}
 }
 
 // IsCluster reports whether a cluster exists.
