@@ -13,6 +13,9 @@ const (
 	// maxLinks and maxTargetBytes are Linux's limits.
 	maxLinks       = 40
 	maxTargetBytes = 4095
+	// maxLinkedNames is for all the links of one path, and is enough for any single
+	// one. Listing a folder follows its links, so each must be cheap.
+	maxLinkedNames = 2048
 	// elsewhere is a folder that no tree has. Links that lead to another computer,
 	// or to a drive that is not here, are shown to lead into it.
 	elsewhere = "(elsewhere)"
@@ -55,7 +58,7 @@ func (n *Node) Resolve(path string, follow bool) (*Node, error) {
 // the name that it could not get past.
 func (n *Node) resolve(names []string, followLast bool) (at *Node, left []string, err error) {
 	at = n
-	for links := 0; len(names) > 0; {
+	for links, linkedNames := 0, 0; len(names) > 0; {
 		var next *Node
 		switch {
 		case !at.IsDir():
@@ -74,12 +77,12 @@ func (n *Node) resolve(names []string, followLast bool) (at *Node, left []string
 			at, names = next, names[1:]
 			continue
 		}
-		if links++; links > maxLinks {
-			return at, names, next.fail(errTooManyLinks)
-		}
 		from, target, err := next.follow()
 		if err != nil {
 			return at, names, err
+		}
+		if links, linkedNames = links+1, linkedNames+len(target); links > maxLinks || linkedNames > maxLinkedNames {
+			return at, names, next.fail(errTooManyLinks)
 		}
 		at, names = from, append(target, names[1:]...)
 	}

@@ -22,6 +22,8 @@ func TestLimitsOfAPath(t *testing.T) {
 	for i := range maxLinks + 1 {
 		root.Link(fmt.Sprint("link", i+1), fmt.Sprint("/link", i))
 	}
+	root.Link("long", strings.Repeat("d/../", maxLinkedNames/4)+"link0")
+	root.Link("longer", strings.Repeat("d/../", maxLinkedNames/4)+"long")
 	root.File("a/b", rangemap.Bytes(nil))
 	root.Add("self", root)
 	top, err := Graft(files, "guest").Open()
@@ -31,6 +33,7 @@ func TestLimitsOfAPath(t *testing.T) {
 	for path, problem := range map[string]string{
 		strings.Repeat("d/", maxDepth): "", strings.Repeat("d/", maxDepth+1): "folders deep",
 		fmt.Sprint("link", maxLinks): "", fmt.Sprint("link", maxLinks+1): "too many",
+		"long": "", "longer": "too many",
 		"a\ufffdb": "", "self": "contains itself", "link1/": "not a folder", "../../link0": "",
 	} {
 		if _, err := top.Resolve(path, true); (err == nil) != (problem == "") || !strings.Contains(fmt.Sprint(err), problem) {
