@@ -85,7 +85,7 @@ func TestFilesComeOutWithNoFUSEAndNoRoot(t *testing.T) {
 
 func TestListingHasEveryTimeAndKeepsNamesAsText(t *testing.T) {
 	tree := t.TempDir()
-	writeFile(t, tree+"/\x1b[2J\xff", []byte("x"))
+	noError(t, os.Symlink("\xfe", tree+"/\x1b[2J\xff"))
 	volume := guestVolume(t, "ext4", tree)
 	writeFile(t, tree+"/plain", nil)
 	testenv.Run(t, "debugfs", "-w", "-R", "write "+tree+"/plain plain", volume)
@@ -95,7 +95,7 @@ func TestListingHasEveryTimeAndKeepsNamesAsText(t *testing.T) {
 	image := diskOf(t, "vm.raw", volume)
 	var files []report.GuestFile
 	noError(t, json.Unmarshal([]byte(succeed(t, "ls", "--json", image, "part1").stdout), &files))
-	if len(files) != 3 || string(files[0].PathBytes) != "part1/\x1b[2J\xff" {
+	if len(files) != 3 || string(files[0].PathBytes) != "part1/\x1b[2J\xff" || string(files[0].TargetBytes) != "\xfe" {
 		t.Fatalf("the listing is %+v", files)
 	}
 	const want = "2001-01-01T00:00:01Z 2100-01-01T00:00:02Z 2003-01-01T00:00:03Z 2004-01-01T00:00:04Z"

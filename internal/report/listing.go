@@ -28,21 +28,22 @@ type GuestFile struct {
 
 // GuestInode is what a file records of itself.
 type GuestInode struct {
-	Type       string      `json:"type"`
-	Size       int64       `json:"size"`
-	Allocated  int64       `json:"allocated"`
-	Mode       string      `json:"mode"`
-	UID        uint32      `json:"uid"`
-	GID        uint32      `json:"gid"`
-	Links      uint32      `json:"links"`
-	Inode      uint64      `json:"inode"`
-	Target     string      `json:"target,omitempty"`
-	Device     string      `json:"device,omitempty"`
-	Accessed   string      `json:"accessed,omitempty"`
-	Modified   string      `json:"modified,omitempty"`
-	Changed    string      `json:"changed,omitempty"`
-	Born       string      `json:"born,omitempty"`
-	Attributes []Attribute `json:"attributes,omitempty"`
+	Type        string      `json:"type"`
+	Size        int64       `json:"size"`
+	Allocated   int64       `json:"allocated"`
+	Mode        string      `json:"mode"`
+	UID         uint32      `json:"uid"`
+	GID         uint32      `json:"gid"`
+	Links       uint32      `json:"links"`
+	Inode       uint64      `json:"inode"`
+	Target      string      `json:"target,omitempty"`
+	TargetBytes []byte      `json:"target_base64,omitempty"`
+	Device      string      `json:"device,omitempty"`
+	Accessed    string      `json:"accessed,omitempty"`
+	Modified    string      `json:"modified,omitempty"`
+	Changed     string      `json:"changed,omitempty"`
+	Born        string      `json:"born,omitempty"`
+	Attributes  []Attribute `json:"attributes,omitempty"`
 }
 
 // Attribute is an extended attribute or an NTFS stream.
@@ -84,7 +85,9 @@ func (l *Listing) Add(n *guesttree.Node, wholePath, shown string) (err error) {
 	}
 	size := strconv.FormatInt(stat.Size, 10)
 	if n.IsLink() {
-		inode.Target, err = n.Target()
+		if inode.Target, err = n.Target(); !utf8.ValidString(inode.Target) {
+			inode.TargetBytes = []byte(inode.Target)
+		}
 		shown += " -> " + inode.Target
 	} else if stat.Mode&fs.ModeDevice != 0 {
 		inode.Device = fmt.Sprintf("%d:%d", stat.Major, stat.Minor)
