@@ -2,6 +2,7 @@ package testimg
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -21,13 +22,13 @@ func Cryptsetup(t testing.TB, passphrase string, args ...string) {
 	testenv.RunCmd(t, cmd)
 }
 
-// LUKS2 has cryptsetup encrypt content, and returns the volume. By default its
-// key is quick to derive.
+// LUKS2 has cryptsetup encrypt content, and returns the volume. With no options it
+// has room for one key, which is quick to derive.
 func LUKS2(t testing.TB, content []byte, passphrase string, options ...string) []byte {
 	t.Helper()
-	const dataOffset = 1 << 20
+	dataOffset := 1 << 20
 	if len(options) == 0 {
-		options = []string{"--pbkdf=pbkdf2", "--pbkdf-force-iterations=1000"}
+		dataOffset, options = 192<<10, []string{"--pbkdf=pbkdf2", "--pbkdf-force-iterations=1000", "--key-size=256"}
 	}
 	// With the header in a file of its own, the data need not be moved.
 	dir := t.TempDir()
@@ -36,7 +37,7 @@ func LUKS2(t testing.TB, content []byte, passphrase string, options ...string) [
 		t.Fatal(err)
 	}
 	Cryptsetup(t, passphrase, slices.Concat([]string{
-		"reencrypt", "--encrypt", "--type=luks2", "--force-offline-reencrypt", "--resilience=none", "--offset=2048", "--header", header, data,
+		"reencrypt", "--encrypt", "--type=luks2", "--force-offline-reencrypt", "--resilience=none", fmt.Sprint("--offset=", dataOffset/512), "--header", header, data,
 	}, options)...)
 	start, headerErr := os.ReadFile(header)
 	volume, dataErr := os.ReadFile(data)

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 	"github.com/diskfuse/diskfuse/internal/volume"
 	"github.com/diskfuse/diskfuse/internal/volume/volumetest"
 )
@@ -73,5 +74,21 @@ func TestGroupWaitsForAnArray(t *testing.T) {
 	v := expect(t, [][]byte{group.Disks[0], inPartition(member)}, "vg-raid1", "lacks member 2", "image 0 is stale")[0]
 	if got := "raid1 " + volumetest.SHA256(t, v); got != group.SHA256 || fmt.Sprint(v.On) != "[disk0 disk roomy@part1]" {
 		t.Errorf("%s, on %v", got, v.On)
+	}
+}
+
+// A group has one PV in BitLocker, and one in LUKS on an array.
+func TestGroupInEncryptedVolumes(t *testing.T) {
+	group := volumetest.Fixtures(t, "../lvm/testdata/groups.tar.zst", "stale")["stale"]
+	members := volumetest.Fixtures(t, "../md/testdata/arrays.tar.zst", "roomy")["roomy"].Disks
+	locked := testimg.LUKS2(t, group.Disks[1], "key")
+	for _, member := range members {
+		copy(member[64<<10:], locked)
+	}
+	opts := volume.Options{Keyring: volume.NewKeyring(volumetest.Keys{"key"})}
+	result := volumetest.Scan(Kinds, opts, members[0], members[1], testimg.BitLocker{}.Encrypt(group.Disks[0]))
+	volumetest.WantWarnings(t, result.Warnings, "image 0 is stale")
+	if found := result.FileSystems(); len(found) != 1 || "raid1 "+volumetest.SHA256(t, found[0]) != group.SHA256 {
+		t.Errorf("found %v", found)
 	}
 }
