@@ -34,10 +34,12 @@ demo: build
 
 # No result is cached, since Go cannot see what the built binary and the outside tools
 # depend on. The race detector allocates, so the tests of allocation run again without it.
+# It is also too slow for the crash simulation of VHDX.
 test:
 	@scripts/need $(TEST_PACKAGES)
 	go test -count=1 -race -timeout 40m ./...
 	go test -run Alloc ./imgfmt/...
+	go test -run '^Test(PowerCuts|HostFailures)/vhdx' ./imgfmt
 
 lint:
 	@unformatted=$$(gofmt -l .) && [ -z "$$unformatted" ] || { echo "gofmt would change: $$unformatted"; exit 1; }

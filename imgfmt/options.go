@@ -48,6 +48,7 @@ type Options struct {
 	Writable bool
 	// Overlay allows writes, which go to this child image. It is created if it
 	// does not exist. For several disks it is a folder, with a child for each.
+	// On a VHDX, a name that ends in .vhdx or .avhdx makes a differencing VHDX.
 	Overlay string
 	// Force writes although that may harm a snapshot, a running virtual machine
 	// or its backups.

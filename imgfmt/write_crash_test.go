@@ -34,8 +34,13 @@ var (
 	crashSeed   = flag.Uint64("crash-seed", 1, "the seed of the power cuts and their workloads")
 )
 
-// crashLayout leaves out overlays that write as another one does.
+// crashLayout leaves out overlays that write as another one does. A VHDX has 4 MiB
+// of structures to copy for each state, which the race detector makes too slow.
 func crashLayout(name string) bool {
+	if strings.HasPrefix(name, "vhdx") {
+		build, _ := debug.ReadBuildInfo() // a test binary has it
+		return !testing.Short() && !slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	}
 	return !strings.HasPrefix(name, "overlay") || name == "overlay on odd raw"
 }
 
@@ -316,14 +321,14 @@ func crashLayouts() []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(writeLayouts)), func(name string) bool { return !crashLayout(name) })
 }
 
-// crashQuota returns a layout's part of some number of states. A VHDX has 4 MiB of
-// structures to copy for each state, so its layouts get a tenth of the others' part.
+// crashQuota returns a layout's part of some number of states. Those of VHDX
+// are slow to make, so its layouts get a smaller one.
 func crashQuota(name string, states int) int {
 	weight := func(name string) int {
 		if strings.HasPrefix(name, "vhdx") {
 			return 1
 		}
-		return 10
+		return 4
 	}
 	total := 0
 	for _, other := range crashLayouts() {
@@ -366,7 +371,7 @@ func CutPowerDuringSynchronousWrites(t *testing.T, writer SynchronousWriter) {
 // The simulation is worth something only if it catches a writer that syncs too late.
 func TestPowerCutsCatchAMissingOrderingSync(t *testing.T) {
 	allocates := func(name string) bool {
-		return slices.Contains([]string{"monolithic", "split sparse", "cowd", "differencing"}, name)
+		return slices.Contains([]string{"monolithic", "split sparse", "cowd", "differencing", "vhdx differencing"}, name)
 	}
 	eachWriteLayout(t, crashDiskBytes, allocates, func(t *testing.T, w writeTarget) {
 		r := newCrashRig(t, w)

@@ -43,8 +43,13 @@ func TestWriteHazardsNeedForce(t *testing.T) {
 		build func(b writeBuilder) string
 		words string
 	}{
-		"vmdk child": {func(b writeBuilder) string { b.hosted(testimg.Hosted{}); return filepath.Join(b.dir, "base.vmdk") }, "destroy that snapshot"},
-		"vhd child":  {func(b writeBuilder) string { b.differencing(b.child, 0); return filepath.Join(b.dir, "base.vhd") }, "destroy that snapshot"},
+		"vmdk child":      {func(b writeBuilder) string { b.hosted(testimg.Hosted{}); return filepath.Join(b.dir, "base.vmdk") }, "destroy that snapshot"},
+		"vhd child":       {func(b writeBuilder) string { b.differencing(b.child, 0); return filepath.Join(b.dir, "base.vhd") }, "destroy that snapshot"},
+		"vhdx checkpoint": {func(b writeBuilder) string { b.differencingVHDX(512); return filepath.Join(b.dir, "base.vhdx") }, "disk.avhdx"},
+		"vhdx change tracking": {func(b writeBuilder) string {
+			b.put("base.vhdx.rct", &testimg.File{})
+			return b.baseVHDX(512)
+		}, "change tracking"},
 		"overlay of raw": {func(b writeBuilder) string {
 			w := writeLayouts["overlay on odd raw"](b)
 			writeMust(b.t, w.open(b.t).Close())

@@ -18,7 +18,7 @@ import (
 
 // eachGrowingFormat runs test on a new, empty image of each format that allocates.
 func eachGrowingFormat(t *testing.T, folder func(*testing.T) string, size string, test func(t *testing.T, image string)) {
-	for _, name := range []string{"d.vmdk", "d.vhd"} {
+	for _, name := range []string{"d.vmdk", "d.vhd", "d.vhdx"} {
 		t.Run(name, func(t *testing.T) {
 			image := filepath.Join(folder(t), name)
 			succeed(t, "create", image, size)
@@ -105,6 +105,9 @@ func TestKillInMidWriteKeepsWhatWasSynced(t *testing.T) {
 		_ = f.Close()
 		m.unmount(t)
 
+		if filepath.Ext(image) == ".vhdx" { // the kill may have left a log, which qemu replays only on request
+			testenv.Run(t, "qemu-img", "check", "-r", "all", image)
+		}
 		got := qemuReads(t, image)
 		testimg.WantSame(t, "what was synced", got[:synced], content[:synced])
 		for off := 0; off < len(got); off += 512 {

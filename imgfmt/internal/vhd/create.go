@@ -68,7 +68,7 @@ func sealed[T footerFields | headerFields](fields *T, checksumAt int) []byte {
 
 func newFooter(path string, diskType uint32, size int64) (*footerFields, error) {
 	if size > maxNewBytes {
-		return nil, layer.Errorf(path, "a VHD holds at most %d GiB", maxNewBytes>>30).Advise("use a VMDK")
+		return nil, layer.Errorf(path, "a VHD holds at most %d GiB", maxNewBytes>>30).Advise("use a VHDX or a VMDK")
 	}
 	ft := &footerFields{
 		Cookie: [8]byte([]byte(footerCookie)), Features: 2, FileFormatVersion: version1, DataOffset: footerBytes,

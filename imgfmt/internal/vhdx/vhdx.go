@@ -21,6 +21,9 @@
 // parent. With four blocks to a chunk:
 //
 //	P0 P1 P2 P3 B0 P4 P5 P6 P7 B1 ...
+//
+// A write goes straight to its block. The changed pages of the BAT and of the
+// bitmaps wait in memory, and a commit takes them through the log.
 package vhdx
 
 import (

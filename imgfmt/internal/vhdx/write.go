@@ -44,6 +44,8 @@ func (d *disk) Allocate(start, end int64, fill layer.Fill) error {
 	switch {
 	case err != nil:
 		return err
+	case e.state() == fullyPresent: // a second place would lose what the first holds
+		return layer.Errorf(d.file.Name(), "block %d is already allocated", block)
 	case e.state() == partiallyPresent:
 		return d.addSectors(e.offset(), start, end, fill)
 	case fill == nil && d.parent == nil && !d.free.keepsPlace(d.payloadIndex(block)):
