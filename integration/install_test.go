@@ -187,7 +187,7 @@ func TestManualAndCompletionKnowEveryFlag(t *testing.T) {
 		cmd.Env = append(os.Environ(), "PATH="+filepath.Dir(binary)+":"+os.Getenv("PATH"))
 		return string(testenv.RunCmd(t, cmd))
 	}
-	for _, command := range strings.Fields("ls cat cp mount browse unmount info map check hash export convert create") {
+	for _, command := range strings.Fields("ls cat cp mount browse unmount info map check hash export convert commit create") {
 		for _, text := range []string{page.stdout, reference} {
 			wantText(t, text, "diskfuse "+command)
 		}

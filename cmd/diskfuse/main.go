@@ -99,7 +99,7 @@ func newApp() *cli.App {
 		Version: buildVersion(),
 		Commands: []*cli.Command{
 			lsCommand(), catCommand(), cpCommand(), browseCommand(), mountCommand(), unmountCommand(), infoCommand(), mapCommand(),
-			checkCommand(), hashCommand(), exportCommand(), convertCommand(), createCommand(),
+			checkCommand(), hashCommand(), exportCommand(), convertCommand(), commitCommand(), createCommand(),
 		},
 		DisableSliceFlagSeparator: true, // a path may hold a comma
 		OnUsageError:              onUsageError,

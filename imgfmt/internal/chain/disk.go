@@ -156,6 +156,11 @@ func (d *Disk) view(level int) *Disk {
 	return &Disk{shared: d.shared, links: d.links[level:], name: top.Source.Stem(), size: top.size, ancestor: true}
 }
 
+// alone returns the disk as if its top layer had no parent.
+func (d *Disk) alone() *Disk {
+	return &Disk{shared: d.shared, links: d.links[:1], size: d.size, ancestor: true}
+}
+
 // Close commits what was written, marks the image as cleanly closed, and
 // releases its files and locks.
 func (d *Disk) Close() error {

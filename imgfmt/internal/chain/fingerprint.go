@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -27,10 +28,7 @@ const (
 // absent. A file whose changes leave no mark, and that is too large to be
 // sampled whole, also has its modification time recorded.
 func fingerprint(base *Disk) (string, error) {
-	top := base.links[0]
-	hash := sha256.New()
-	fmt.Fprintf(hash, "%d\n", base.size)
-	samples := int64(samplesWithoutID)
+	top, idLine, samples := base.links[0], "", int64(samplesWithoutID)
 	if ids := top.Info().IDs; len(ids) > 0 {
 		id := cmp.Or(top.Info().FormerID, ids[0].Value)
 		if top.Driver.ChangesUnmarked {
@@ -38,8 +36,27 @@ func fingerprint(base *Disk) (string, error) {
 		} else {
 			samples = samplesWithID
 		}
-		fmt.Fprintf(hash, "%s\n", id)
+		idLine = id + "\n"
 	}
+	text, err := hashSamples(base, idLine, samples)
+	if err == nil && knownByTime(base) {
+		text += fmt.Sprintf("@%d", top.Files[0].Info.ModTime().Unix())
+	}
+	return text, err
+}
+
+// knownByTime reports whether a base's fingerprint has its modification time.
+func knownByTime(base *Disk) bool {
+	top := base.links[0]
+	return top.Source.Driver().ChangesUnmarked && base.size > samplesWithoutID*sampleBytes && !hostfs.IsDevice(top.Files[0].Info)
+}
+
+// mergedFingerprint identifies an overlay and its base together, by what they read as.
+func mergedFingerprint(d *Disk) (string, error) { return hashSamples(d, "", samplesWithoutID) }
+
+func hashSamples(base *Disk, idLine string, samples int64) (string, error) {
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%d\n%s", base.size, idLine)
 	chunks := layer.CeilDiv(base.size, sampleBytes)
 	samples = min(samples, chunks)
 	buffer := make([]byte, sampleBytes)
@@ -60,11 +77,7 @@ func fingerprint(base *Disk) (string, error) {
 		}
 		hash.Write(sample)
 	}
-	text := fmt.Sprintf("%s%x", fingerprintVersion, hash.Sum(nil))
-	if info := top.Files[0].Info; top.Source.Driver().ChangesUnmarked && samples < chunks && !hostfs.IsDevice(info) {
-		text += fmt.Sprintf("@%d", info.ModTime().Unix())
-	}
-	return text, nil
+	return fmt.Sprintf("%s%x", fingerprintVersion, hash.Sum(nil)), nil
 }
 
 // verifyFingerprint holds base against what child recorded of it, if anything.
@@ -77,14 +90,19 @@ func verifyFingerprint(child *Link, base *Disk) error {
 	if !strings.HasPrefix(recorded.Fingerprint, fingerprintVersion) {
 		return layer.Errorf(child.Source.String(), "this overlay identifies its base in a way that this release does not know").Advise("use a newer diskfuse")
 	}
-	actual, err := fingerprint(base)
+	compute := fingerprint
+	if recorded.Merged {
+		compute = func(base *Disk) (string, error) {
+			return mergedFingerprint(&Disk{shared: base.shared, links: slices.Concat([]*Link{child}, base.links), size: min(child.size, base.size)})
+		}
+	}
+	actual, err := compute(base)
 	if err != nil {
 		return err
 	}
 	// The first release read such a base without its parent, and hashed it so.
 	if actual != recorded.Fingerprint && base.links[0].parentByArchive {
-		alone := &Disk{shared: base.shared, links: base.links[:1], size: base.size}
-		if actual, err = fingerprint(alone); err != nil {
+		if actual, err = fingerprint(base.alone()); err != nil {
 			return err
 		}
 	}

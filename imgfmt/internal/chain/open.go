@@ -34,10 +34,14 @@ type Options struct {
 	// snapshot and earlier are as in Image.
 	snapshot SnapshotChoice
 	earlier  bool
+	// merge, if set, takes the chain, whose first two layers are opened for writing.
+	merge *Merge
 }
 
 // changesFiles reports whether some file of the chain may be written.
-func (o *Options) changesFiles() bool { return o.Writable || o.Overlay != "" || o.forRepair }
+func (o *Options) changesFiles() bool {
+	return o.Writable || o.Overlay != "" || o.forRepair || o.merge != nil
+}
 
 // Open opens the image at path with its whole chain.
 func Open(path string, opts Options) (*Disk, error) {
@@ -115,6 +119,9 @@ func (b *builder) build(top locate.Source, name string) error {
 	if b.opts.Salvage {
 		d.surveyLosses()
 	}
+	if b.opts.merge != nil {
+		return b.startMerge(b.opts.merge)
+	}
 	if inPlace {
 		return b.startWriting()
 	}
@@ -127,7 +134,7 @@ func (b *builder) build(top locate.Source, name string) error {
 
 // addLink opens a layer and puts it at the bottom of the chain.
 func (b *builder) addLink(src locate.Source, write bool) error {
-	l, err := b.openLink(src, write)
+	l, err := b.openLink(src, write || b.opts.merge != nil && len(b.disk.links) < 2 && src.Driver().Writes)
 	if err == nil {
 		b.disk.links = append(b.disk.links, l)
 	}

@@ -17,20 +17,28 @@ func notInPlace(src locate.Source, why string) error {
 
 // startWriting makes the top layer writable, if that harms nothing.
 func (b *builder) startWriting() error {
-	d := b.disk
+	var hazards []string
+	if children := b.finder.Children(b.disk.links[0].image(), nil); len(children) > 0 {
+		hazards = append(hazards, "it has a child, and writing would destroy that snapshot ("+strings.Join(children, ", ")+")")
+	}
+	return b.makeWritable(b.disk, hazards)
+}
+
+// makeWritable takes the hazards that other images give, and adds the top layer's own.
+func (b *builder) makeWritable(d *Disk, fromOthers []string) error {
 	top := d.links[0]
 	writable, ok := top.Layer.(layer.Writable)
 	if reason := top.Info().ReadOnly; reason != "" || !ok {
 		return notInPlace(top.Source, reason)
 	}
+	if recorded := top.Info().Parent; recorded != nil && recorded.Merged {
+		return layer.Errorf(top.Source.Path, "a commit of it was cut off, and it knows its base only while it stays as it is").Advise("finish that with diskfuse commit")
+	}
 	hazards := slices.Clone(top.Info().Hazards)
 	if sign := top.inUse(); sign != "" {
 		hazards = append(hazards, sign)
 	}
-	if children := b.finder.Children(top.image(), nil); len(children) > 0 {
-		hazards = append(hazards, "it has a child, and writing would destroy that snapshot ("+strings.Join(children, ", ")+")")
-	}
-	for _, hazard := range hazards {
+	for _, hazard := range append(hazards, fromOthers...) {
 		if !b.opts.Force {
 			return layer.Errorf(top.Source.Path, "%s", hazard).Advise("use --overlay FILE to leave it as it is, or --force to write all the same")
 		}

@@ -168,6 +168,9 @@ type Parent struct {
 	ModifiedExactly bool
 	// Fingerprint is set in overlays that diskfuse made.
 	Fingerprint string
+	// Merged says that the overlay is being committed to a foreign parent. The
+	// fingerprint is then of the two together, which the merge does not change.
+	Merged bool
 	// Foreign says that the parent is not of the child's format, or lies in an
 	// archive as Member. Only the fingerprint then identifies it.
 	Foreign string
@@ -198,6 +201,8 @@ type Info struct {
 
 	// ReadOnly says why the layer cannot be written in place, if it cannot.
 	ReadOnly string
+	// ReadOnlyRanges are the parts of an otherwise writable disk that cannot be.
+	ReadOnlyRanges []Span
 	// Hazards are reasons not to write that the user may override.
 	Hazards []string
 }

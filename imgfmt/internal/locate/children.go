@@ -13,12 +13,16 @@ import (
 
 // Children returns the images in a layer's folder that were made from it, or from
 // another image that is made of some of the same files. If wanted is set, it looks
-// only at the files whose names pass.
-func (f *Finder) Children(l Image, wanted func(name string) bool) (paths []string) {
+// only at the files whose names pass. It looks in any further folders too.
+func (f *Finder) Children(l Image, wanted func(name string) bool, further ...string) (paths []string) {
 	dir := l.Source.Dir()
 	twins := sync.OnceValue(func() []Image { return f.twins(l, wanted) })
 	// VirtualBox keeps them one folder down.
-	for _, path := range append(f.neighbours(dir, wanted), f.neighbours(filepath.Join(dir, "Snapshots"), wanted)...) {
+	var candidates []string
+	for _, folder := range appendNew([]string{dir, filepath.Join(dir, "Snapshots")}, further...) {
+		candidates = append(candidates, f.neighbours(folder, wanted)...)
+	}
+	for _, path := range candidates {
 		p := f.Probe(path)
 		if p.Err != nil || p.Parent == nil || p.File == l.File {
 			continue

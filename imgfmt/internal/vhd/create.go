@@ -2,9 +2,7 @@ package vhd
 
 import (
 	"bytes"
-	"crypto/rand"
 	"encoding/binary"
-	"encoding/hex"
 	"fmt"
 	"math"
 	"os"
@@ -75,9 +73,8 @@ func newFooter(path string, diskType uint32, size int64) (*footerFields, error) 
 		TimeStamp: stampOf(time.Now()), CreatorApplication: [4]byte([]byte(Creator)), CreatorVersion: version1,
 		CreatorHostOS: [4]byte([]byte("Wi2k")), // the format has no code for Linux
 		OriginalSize:  uint64(size), CurrentSize: uint64(size), DiskGeometry: geometryFor(size), DiskType: diskType,
+		UniqueID: newUniqueID(),
 	}
-	_, _ = rand.Read(ft.UniqueID[:]) // never fails
-	ft.UniqueID[6], ft.UniqueID[8] = ft.UniqueID[6]&0x0f|0x40, ft.UniqueID[8]&0x3f|0x80
 	return ft, nil
 }
 
@@ -120,7 +117,7 @@ func CreateChild(path string, parent *layer.Info, modified time.Time, relative, 
 	if parent.UnitSize >= alignedBlockBytes { // Windows wants a chain's blocks to be alike
 		h.BlockSize = uint32(parent.UnitSize)
 	}
-	if _, err := hex.Decode(h.ParentUniqueID[:], []byte(strings.ReplaceAll(parent.IDs[0].Value, "-", ""))); err != nil {
+	if h.ParentUniqueID, err = parseUniqueID(parent.IDs[0].Value); err != nil {
 		return err
 	}
 	copy(h.ParentUnicodeName[:len(h.ParentUnicodeName)-2], utf16text.Encode(filepath.Base(absolute), be))

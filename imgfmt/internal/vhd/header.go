@@ -38,16 +38,17 @@ type locator struct {
 
 // headerFields is the specification's dynamic disk header.
 type headerFields struct {
-	Cookie            [8]byte
-	DataOffset        uint64
-	TableOffset       uint64
-	HeaderVersion     uint32
-	MaxTableEntries   uint32
-	BlockSize         uint32
-	Checksum          uint32
-	ParentUniqueID    uniqueID
-	ParentTimeStamp   uint32
-	_                 uint32
+	Cookie          [8]byte
+	DataOffset      uint64
+	TableOffset     uint64
+	HeaderVersion   uint32
+	MaxTableEntries uint32
+	BlockSize       uint32
+	Checksum        uint32
+	ParentUniqueID  uniqueID
+	ParentTimeStamp uint32
+	// NextParent is reserved. It is set for the moment in which a commit changes the parent's ID.
+	NextParent        uint32
 	ParentUnicodeName [512]byte
 	Locators          [8]locator
 	_                 [256]byte
@@ -100,6 +101,9 @@ func (l locator) room() int64 {
 
 func (h *header) parent(f hostfs.File) *layer.Parent {
 	p := &layer.Parent{IDs: []layer.ID{h.ParentUniqueID.id()}, Modified: timeOf(h.ParentTimeStamp)}
+	if h.NextParent != 0 {
+		p.IDs = append(p.IDs, h.nextParentID().id())
+	}
 	add := func(hint string) {
 		if hint != "" && !slices.Contains(p.Hints, hint) {
 			p.Hints = append(p.Hints, hint)

@@ -13,13 +13,17 @@ func (d *disk) Prepare(int64) error {
 	if d.changed {
 		return nil
 	}
+	return d.setDataWriteGUID(newGUID())
+}
+
+func (d *disk) setDataWriteGUID(id guid) error {
 	if d.header.logPending() {
 		if err := d.flushLog(); err != nil {
 			return err
 		}
 	}
 	h := d.header
-	h.DataWriteGUID = newGUID()
+	h.DataWriteGUID = id
 	err := d.writeBothHeaders(h)
 	d.changed = err == nil
 	return err

@@ -140,17 +140,17 @@ func descriptorText(createType, extents string, parent *layer.Parent) string {
 			fmt.Fprintf(&text, "%s = \"%s\"\n", name, charset.Escape(value))
 		}
 	}
-	long, parentCID, hint := randomLongID(8, ""), noParentCID, ""
+	cid, parentCID, hint := randomCID(cidDigits), noParentCID, ""
 	if parent != nil {
 		// Other tools must find no parent that fits a foreign base's overlay.
-		parentCID, hint = randomLongID(8, "")[24:], "parentFileNameHint=\""+charset.Escape(parent.Hints[0])+"\"\n"
+		parentCID, hint = randomCID(cidDigits), "parentFileNameHint=\""+charset.Escape(parent.Hints[0])+"\"\n"
 		if parent.Foreign == "" {
 			parentCID = parent.IDs[0].Value
 		}
 	}
-	fmt.Fprintf(&text, "# Disk DescriptorFile\nversion=1\nencoding=\"UTF-8\"\nCID=%s\nparentCID=%s\ncreateType=\"%s\"\n%s", long[24:], parentCID, createType, hint)
+	fmt.Fprintf(&text, "# Disk DescriptorFile\nversion=1\nencoding=\"UTF-8\"\nCID=%s\nparentCID=%s\ncreateType=\"%s\"\n%s", cid, parentCID, createType, hint)
 	fmt.Fprintf(&text, "\n# Extent description\n%s\n# The Disk Data Base\n#DDB\n\n", extents)
-	setting("ddb.longContentID", long)
+	setting(keyLongID, randomLongID(cid))
 	setting(keyCreator, "diskfuse")
 	if parent != nil {
 		setting(keyBaseCID, parentCID)

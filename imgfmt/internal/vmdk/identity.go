@@ -10,6 +10,15 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
+// The content IDs of a link and of its parent.
+const (
+	keyCID       = "CID"
+	keyParentCID = "parentCID"
+	keyLongID    = "ddb.longContentID"
+
+	cidDigits = 8
+)
+
 // VirtualBox's keys in the disk database. It never changes a CID, and knows an
 // image and its state by these alone.
 const (
@@ -54,12 +63,12 @@ func (d *descriptor) uuid(name string) string {
 func (d *descriptor) identity() layer.Identity {
 	id := layer.Identity{Format: Format, Size: d.size(), Parent: d.parent()}
 	// A link with no CID has the one that its children record for it.
-	id.IDs = []layer.ID{{Kind: KindCID, Value: cmp.Or(canonicalCID(d.raw("CID")), noParentCID)}}
-	if id.IDs[0].Value != noParentCID && !fitsCID(d.raw("CID")) {
+	id.IDs = []layer.ID{{Kind: KindCID, Value: cmp.Or(canonicalCID(d.raw(keyCID)), noParentCID)}}
+	if id.IDs[0].Value != noParentCID && !fitsCID(d.raw(keyCID)) {
 		id.FormerID = noParentCID
 	}
 	id.Revision = d.uuid(keyModificationUUID)
-	if uuid := d.uuid(keyImageUUID); uuid != "" {
+	if uuid := d.uuid(keyImageUUID); uuid != "" && !strings.HasPrefix(id.Revision, halfMerged) {
 		id.IDs = append(id.IDs, layer.ID{Kind: kindUUID, Value: uuid})
 	}
 	return id
@@ -70,7 +79,7 @@ func (d *descriptor) parent() *layer.Parent {
 	if hint := d.raw("parentFileNameHint"); hint != "" {
 		p.Hints = charset.Spellings(d.page, hint)
 	}
-	cid := cmp.Or(canonicalCID(d.raw("parentCID")), noParentCID)
+	cid := d.parentCID()
 	uuid := d.uuid(keyParentUUID)
 	switch {
 	case cid == noParentCID && uuid != "" && !strings.EqualFold(d.raw("createType"), StreamOptimized):
@@ -86,6 +95,9 @@ func (d *descriptor) parent() *layer.Parent {
 	if d.raw(keyBaseCID) == cid {
 		p.Fingerprint, p.Foreign = d.raw(keyFingerprint), d.raw(keyBaseFormat)
 		p.Member, p.Revision = charset.Unescape(d.raw(keyBaseMember)), d.uuid(keyParentModificationUUID)
+	}
+	if record, ok := d.commitRecord(); ok {
+		record.widen(p)
 	}
 	return p
 }

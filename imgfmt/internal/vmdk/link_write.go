@@ -1,15 +1,13 @@
 package vmdk
 
 import (
-	"bytes"
 	"crypto/rand"
 	"encoding/hex"
 	"fmt"
-	"regexp"
 	"slices"
+	"strings"
 	"syscall"
 
-	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -40,7 +38,10 @@ func (l *link) Prepare(off int64) error {
 		if err := l.source.renewIDs(); err != nil {
 			return err
 		}
-		l.renewed, l.hasBegun = true, make(map[writer]bool)
+		l.renewed = true
+	}
+	if l.hasBegun == nil {
+		l.hasBegun = make(map[writer]bool)
 	}
 	if !slices.Contains(l.changed, w) {
 		l.changed = append(l.changed, w)
@@ -100,48 +101,24 @@ func (l *link) Finish() error {
 	return nil
 }
 
-var (
-	cidDigits          = regexp.MustCompile(`(?i)(?:^|[\r\n])(?:[^\x21-\x7e\r\n])*CID[^\x21-\x7e\r\n]*=[^\x21-\x7e\r\n]*"?-?(?:0x)?([0-9a-f]+)`)
-	modificationDigits = regexp.MustCompile(`(?i)[\r\n]\s*ddb\.uuid\.modification\s*=\s*"?\{?([0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})`)
-	longIDDigits       = regexp.MustCompile(`(?i)[\r\n]\s*ddb\.longContentID\s*=\s*"([0-9a-f]{32})"`)
-)
-
 // renewIDs tells every child of this link that it no longer fits. The digits
 // are replaced in place, by as many new ones, so a torn write still leaves a
 // valid descriptor.
 func (s *source) renewIDs() error {
-	raw, err := s.read()
+	e, err := s.edit()
 	if err != nil {
 		return err
 	}
-	view, first, stride := charset.ASCIIView(raw)
-	view, _, _ = bytes.Cut(view, []byte{0})
-	low, high := len(raw), 0
-	// patch puts the end of value in view[start:end].
-	patch := func(start, end int, value string) {
-		for i, digit := range []byte(value[len(value)-(end-start):]) {
-			at := first + (start+i)*stride
-			raw[at], low, high = digit, min(low, at), max(high, at+1)
-		}
-	}
-	if cids := cidDigits.FindAllSubmatchIndex(view, -1); cids != nil {
-		old := view[cids[0][2]:cids[0][3]]
-		long := randomLongID(min(len(old), 8), canonicalCID(string(old)))
-		for _, match := range cids {
-			patch(max(match[2], match[3]-8), match[3], long)
-		}
-		if match := longIDDigits.FindSubmatchIndex(view); match != nil {
-			patch(match[2], match[3], long)
-		}
-	}
-	modification := randomUUID()
-	for _, match := range modificationDigits.FindAllSubmatchIndex(view, -1) {
-		patch(match[2], match[3], modification)
-	}
-	if high == 0 {
-		return nil
-	}
-	return s.file.WriteDurably(raw[low:high], s.offset+int64(low))
+	cid := randomCID(max(e.cidWidth(keyCID), 1), canonicalCID(s.raw(keyCID)))
+	e.replaceCID(keyCID, cid)
+	return e.renewOthers(cid, randomUUID())
+}
+
+// renewOthers saves the identifiers that change along with the CID.
+func (e *editor) renewOthers(cid, modification string) error {
+	e.replace(keyLongID, randomLongID(cid))
+	e.replace(keyModificationUUID, modification)
+	return e.save()
 }
 
 // randomUUID returns a UUID of version 4.
@@ -152,16 +129,22 @@ func randomUUID() string {
 	return fmt.Sprintf("%x-%x-%x-%x-%x", u[:4], u[4:6], u[6:8], u[8:10], u[10:])
 }
 
-// randomLongID returns 32 digits that end in a CID of the given width, which is
-// neither old nor one with a meaning.
-func randomLongID(width int, old string) string {
+func randomDigits(count int) string {
+	random := make([]byte, count)
+	_, _ = rand.Read(random) // never fails
+	return hex.EncodeToString(random)[:count]
+}
+
+// randomCID returns a CID that needs exactly width digits, and is neither an old
+// one nor one with a meaning.
+func randomCID(width int, old ...string) string {
 	for {
-		var random [16]byte
-		_, _ = rand.Read(random[:]) // never fails
-		long := []byte(hex.EncodeToString(random[:]))
-		copy(long[24:32-width], "00000000")
-		if cid := string(long[24:]); cid != old && cid < "fffffffe" && long[32-width] != '0' {
-			return string(long)
+		digits := randomDigits(width)
+		if cid := strings.Repeat("0", cidDigits-width) + digits; digits[0] != '0' && cid < "fffffffe" && !slices.Contains(old, cid) {
+			return cid
 		}
 	}
 }
+
+// randomLongID returns a long content ID, which ends in its CID.
+func randomLongID(cid string) string { return randomDigits(3*cidDigits) + cid }

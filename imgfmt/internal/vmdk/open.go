@@ -192,6 +192,9 @@ func (l *link) openExtents(env *layer.Env) error {
 		}
 		_, canWrite := e.mapper.(writer)
 		writable = writable || canWrite && e.access == readWrite
+		if env.Writable && (!canWrite || e.access != readWrite) {
+			l.info.ReadOnlyRanges = append(l.info.ReadOnlyRanges, layer.Span{Start: start, End: start + e.size})
+		}
 		start += e.size
 		if m, ok := e.mapper.(sparseMapper); ok && m.shape().capacity < e.size && m.shape().wholeGrains() == e.size {
 			// The descriptor counts the padding of the last grain, which nothing holds.
