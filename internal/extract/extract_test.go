@@ -98,7 +98,7 @@ func membersOf(t *testing.T, archive string) map[string]string {
 	files := map[string]string{}
 	for r := tar.NewReader(bytes.NewReader(stored)); ; {
 		h, err := r.Next()
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return files
 		}
 		must(t, err)
