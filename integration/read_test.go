@@ -220,13 +220,13 @@ func TestExt4GuestLoopMounts(t *testing.T) {
 func TestVHDXChainWithItsSnapshots(t *testing.T) {
 	for _, sectorSize := range []int64{512, 4096} {
 		paths, contents := testimg.VHDXChain(t, t.TempDir(), 6*mebibyte, sectorSize, 2)
+		wantExit(t, 1, []string{"mount", "--rw", paths[0], mountPoint(t)}, paths[1], "--overlay")
 		m := mount(t, paths[2])
 		wantEveryKindOfRead(t, m.raw, contents[2])
 		wantContent(t, beside(m.raw, "snapshots/child1.raw"), contents[1])
 		wantContent(t, beside(m.raw, "snapshots/base.raw"), contents[0])
 		wantText(t, mount(t, paths[1]).stderr, "newer snapshot", paths[2])
 		wantText(t, succeed(t, "check", paths[2]).stdout, "no faults")
-		wantExit(t, 1, []string{"mount", "--rw", paths[0], mountPoint(t)}, "--overlay")
 	}
 	wantExit(t, 1, []string{"mount", testenv.Sample(t, "dissect/differencing.avhdx"), mountPoint(t)},
 		"Generation 1_49C4BAF3-4B25-4406-8C4B-D39E65C32385.avhdx", "--parent")
