@@ -15,7 +15,7 @@ NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 # Debian packages. The tests judge diskfuse by these tools.
 BENCH_PACKAGES = fuse3 e2fsprogs fio qemu-utils qemu-system-common libvmdk-utils libvhdi-utils \
-	ewf-tools fuse2fs 7zip time
+	ewf-tools dislocker fuse2fs 7zip time
 TEST_PACKAGES = fuse3 fdisk e2fsprogs gcc libc6-dev git fio qemu-utils 7zip xz-utils util-linux mount gdisk lvm2 \
 	sleuthkit xfsprogs btrfs-progs ntfs-3g exfat-fuse exfatprogs dosfstools mtools cryptsetup-bin \
 	f2fs-tools squashfs-tools genisoimage erofs-utils apfsprogs rpm groff-base \

@@ -70,6 +70,7 @@ func (res *results) markdown() string {
 		"Each walk has a fresh mount, whose making is not timed, and all files are summed after it.", number(guestFiles)))
 	res.raceTable(&d, "Copying and converting", copyRaces, fmt.Sprintf("The disk is %s of ext4, 85%% full of real files, and %s for the conversion to streamOptimized. "+
 		"Both sides' times include a sync of the result, which qemu-img then compares with the source.", byteSize(res.Setup.DiskBytes/4), byteSize(res.Setup.DiskBytes/8)))
+	res.raceTable(&d, "Decryption", encryptedRaces, fmt.Sprintf("The volume is %s in AES-XTS-128. dd reads it in blocks of 1 MiB, and it is then compared with the plain one.", byteSize(res.Setup.DiskBytes/encryptedDivisor)))
 	res.describeMounts(&d)
 	for _, m := range allModes {
 		res.speedTable(&d, m)

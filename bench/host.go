@@ -221,7 +221,7 @@ func describeSetup(ctx context.Context, o options) (setup, error) {
 	}
 	s.Kernel = "Linux " + string(version.Find(name.Release[:]))
 	var tools []string
-	for _, program := range [][2]string{{"qemu-storage-daemon", "--version"}, {"vmdkmount", "-V"}, {"vhdimount", "-V"}, {"ewfmount", "-V"}, {"fuse2fs", "-V"}, {"7zz", "i"}, {"fio", "--version"}} {
+	for _, program := range [][2]string{{"qemu-storage-daemon", "--version"}, {"vmdkmount", "-V"}, {"vhdimount", "-V"}, {"ewfmount", "-V"}, {"dislocker-fuse", "-h"}, {"fuse2fs", "-V"}, {"7zz", "i"}, {"fio", "--version"}} {
 		if out, _ := command(ctx, warm, program[0], program[1]).CombinedOutput(); version.Match(out) {
 			tools = append(tools, program[0]+" "+string(version.Find(out)))
 		}

@@ -39,7 +39,7 @@ type heat struct {
 	sample sample
 }
 
-var allRaces = slices.Concat(fileRaces, copyRaces)
+var allRaces = slices.Concat(fileRaces, copyRaces, encryptedRaces)
 
 // time runs a program, reads all that it prints, and then syncs the files that it wrote.
 func (h *heat) time(argv []string, written ...string) (printedBytes int64, err error) {
