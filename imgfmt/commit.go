@@ -26,9 +26,13 @@ type Committed struct {
 // Commit merges the top layer of the image at path into its parent, which gets a
 // new identity so that no other child fits it. It deletes nothing. Whenever it
 // fails, or is cut off, the image still reads as the same disk, and another Commit
-// finishes the work.
+// finishes the work. path is as for [Open].
 func Commit(ctx context.Context, path string, opts CommitOptions) (Committed, error) {
-	m, err := chain.OpenMerge(ctx, path, opts.forChain())
+	_, images, err := opts.findImages([]string{path}, true)
+	if err != nil {
+		return Committed{}, err
+	}
+	m, err := chain.OpenMerge(ctx, images[0].Path, opts.forChain().For(images[0]))
 	if err != nil {
 		return Committed{}, err
 	}

@@ -266,6 +266,15 @@ func TestCommitToALargeRawDiskShowsInItsTime(t *testing.T) {
 	}
 }
 
+func TestCommitTakesNoEarlierOrSalvagedState(t *testing.T) {
+	w := newWriteBuilder(t, 256<<10).hosted(testimg.Hosted{})
+	for _, opts := range []Options{{Snapshot: "base"}, {Salvage: true}} {
+		if _, err := Commit(t.Context(), w.path, CommitOptions{Options: opts}); !strings.Contains(fmt.Sprint(err), "read-only") {
+			t.Errorf("%+v gives %v", opts, err)
+		}
+	}
+}
+
 func TestCommitRefusals(t *testing.T) {
 	overlaid := func(name string) func(b writeBuilder) string {
 		return func(b writeBuilder) string {

@@ -17,6 +17,9 @@ func OpenMerge(ctx context.Context, path string, opts Options) (*Merge, error) {
 	if opts.Salvage {
 		return nil, layer.Errorf(path, "a salvaged image is read-only").Advise(layer.AdviceConvert)
 	}
+	if opts.earlier {
+		return nil, layer.Errorf(path, "a snapshot is read-only").Advise("name the file of the layer that is to be committed")
+	}
 	m := new(Merge)
 	opts.Writable, opts.Overlay, opts.merge = false, "", m
 	d, err := Open(path, opts)
