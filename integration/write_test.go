@@ -99,7 +99,8 @@ func TestKillInMidWriteKeepsWhatWasSynced(t *testing.T) {
 			t.Fatal(err)
 		}
 		daemon.kill(t)
-		if err := <-ended; !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
+		// The kernel says EIO where the kill cut short its copy of a request to the daemon.
+		if err := <-ended; !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) && !errors.Is(err, unix.EIO) {
 			t.Errorf("the writer was told %v", err)
 		}
 		_ = f.Close()
