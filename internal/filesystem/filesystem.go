@@ -5,9 +5,9 @@
 // follows no link and copies no content: a file only maps, and package rangemap
 // follows the map down to the host's files.
 //
-// Readers are read-only and safe for concurrent use. They keep nothing for an
-// inode between calls but what is in the shared cache, since a caller may walk
-// millions of files and reopens each by its [ID].
+// Readers are read-only and safe for concurrent use. What they keep outside the
+// shared cache does not grow with the inodes that are opened, since a caller may
+// walk millions of files and reopens each by its [ID].
 package filesystem
 
 import (

@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
-	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/testing/fscheck"
 	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
@@ -50,26 +49,16 @@ func numbered(pattern string, count int) (names []string) {
 	return names
 }
 
-type countedVolume struct {
-	rangemap.Source
-	reads int
-}
-
-func (c *countedVolume) ReadAt(p []byte, off int64) (int, error) {
-	c.reads++
-	return c.Source.ReadAt(p, off)
-}
-
 // checkIndexed looks up names in "dir". None may read more than a path through its index.
 func checkIndexed(t *testing.T, image string, names []string) filesystem.Inode {
 	t.Helper()
-	volume := &countedVolume{Source: fscheck.Volume(t, image)}
+	volume := &fscheck.Counter{Source: fscheck.Volume(t, image)}
 	dir, err := fscheck.Find(fscheck.Open(t, Open, volume), "dir")
 	must(t, err)
 	for _, name := range names {
-		volume.reads = 0
-		if _, err := dir.Lookup(name); err != nil || volume.reads > 8 {
-			t.Fatalf("%q, after %d reads: %v", name, volume.reads, err)
+		volume.Reads = 0
+		if _, err := dir.Lookup(name); err != nil || volume.Reads > 8 {
+			t.Fatalf("%q, after %d reads: %v", name, volume.Reads, err)
 		}
 	}
 	if _, err := dir.Lookup("absent"); !errors.Is(err, fs.ErrNotExist) {

@@ -90,33 +90,23 @@ func TestDirtyMarkInTheFAT(t *testing.T) {
 	}
 }
 
-type countingSource struct {
-	rangemap.Source
-	reads int
-}
-
-func (s *countingSource) ReadAt(p []byte, off int64) (int, error) {
-	s.reads++
-	return s.Source.ReadAt(p, off)
-}
-
 func TestFolderLargerThanTheCacheIsIndexedOnce(t *testing.T) {
 	const files = 4000
 	image, made := buildBytes(t, map[string]int{"FILE": 0}, 4000, "-r 4096")
 	for i := range int64(files) {
 		copy(image[made.rootOffset+32*i:], fmt.Sprintf("%08d   \x00", i))
 	}
-	volume := &countingSource{Source: rangemap.Bytes(image)}
+	volume := &fscheck.Counter{Source: rangemap.Bytes(image)}
 	fsys, err := Open(volume, filesystem.Env{Cache: blockcache.New(32 << 10)})
 	must(t, err)
 	root, err := fscheck.Find(fsys, "")
 	must(t, err)
 	_, err = root.Lookup("00000000")
 	must(t, err)
-	before := volume.reads
+	before := volume.Reads
 	_, err = root.Lookup("00003999")
 	must(t, err)
-	if volume.reads != before {
-		t.Errorf("the second name took %d reads", volume.reads-before)
+	if volume.Reads != before {
+		t.Errorf("the second name took %d reads", volume.Reads-before)
 	}
 }

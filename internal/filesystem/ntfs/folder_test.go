@@ -50,17 +50,6 @@ func TestLookupInAnyCase(t *testing.T) {
 	}
 }
 
-// countingReader counts reads.
-type countingReader struct {
-	rangemap.Source
-	reads int
-}
-
-func (c *countingReader) ReadAt(p []byte, off int64) (int, error) {
-	c.reads++
-	return c.Source.ReadAt(p, off)
-}
-
 func longName(i int) string { return fmt.Sprintf("%03d%s", i, strings.Repeat("x", 200)) }
 
 // deepFolder has a folder "d" whose index has dozens of blocks on several levels.
@@ -76,12 +65,12 @@ func deepFolder(t *testing.T) disk {
 func TestIndex(t *testing.T) {
 	sound := deepFolder(t)
 	t.Run("a lookup reads one path", func(t *testing.T) {
-		counter := &countingReader{Source: rangemap.Bytes(sound.bytes)}
+		counter := &fscheck.Counter{Source: rangemap.Bytes(sound.bytes)}
 		folder := find(t, fscheck.Open(t, Open, counter), "d")
-		counter.reads = 0
+		counter.Reads = 0
 		_, err := folder.Lookup(longName(150))
-		if blocks := folder.stat.Size / 4096; err != nil || counter.reads > 6 || blocks < 30 {
-			t.Errorf("%d reads among %d blocks gave %v", counter.reads, blocks, err)
+		if blocks := folder.stat.Size / 4096; err != nil || counter.Reads > 6 || blocks < 30 {
+			t.Errorf("%d reads among %d blocks gave %v", counter.Reads, blocks, err)
 		}
 	})
 

@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
-	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/testing/fscheck"
 	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
@@ -241,26 +240,16 @@ func TestGrowthInTheLog(t *testing.T) {
 	}
 }
 
-type countingSource struct {
-	rangemap.Source
-	bytes int
-}
-
-func (s *countingSource) ReadAt(p []byte, off int64) (int, error) {
-	s.bytes += len(p)
-	return s.Source.ReadAt(p, off)
-}
-
 func TestCleanLogIsBarelyRead(t *testing.T) {
 	l := layout{mkfs: "-l size=48m"}
 	image := l.format(t)
 	mount := l.mountImage(t, image)
 	link(t, filepath.Join(mount.Dir, "names"), 2000, collidingName)
 	mount.Unmount()
-	volume := &countingSource{Source: fscheck.Volume(t, image)}
+	volume := &fscheck.Counter{Source: fscheck.Volume(t, image)}
 	wantJournal(t, fscheck.Open(t, Open, volume), filesystem.JournalClean, "")
-	if volume.bytes > 64<<10 {
-		t.Errorf("opening read %d bytes", volume.bytes)
+	if volume.Bytes > 64<<10 {
+		t.Errorf("opening read %d bytes", volume.Bytes)
 	}
 }
 

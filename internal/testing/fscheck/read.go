@@ -61,3 +61,15 @@ func Entries(folder filesystem.Inode) (entries []filesystem.Entry, err error) {
 func readAll(source rangemap.Source) ([]byte, error) {
 	return io.ReadAll(io.NewSectionReader(source, 0, source.Size()))
 }
+
+// Counter is a volume that counts what one goroutine reads from it.
+type Counter struct {
+	rangemap.Source
+	Reads, Bytes int
+}
+
+// ReadAt implements [io.ReaderAt].
+func (c *Counter) ReadAt(p []byte, off int64) (int, error) {
+	c.Reads, c.Bytes = c.Reads+1, c.Bytes+len(p)
+	return c.Source.ReadAt(p, off)
+}
