@@ -104,6 +104,9 @@ func blame(file *guesttree.Node, err error) error {
 // region is a range of a file that is not a hole.
 type region struct{ off, length int64 }
 
+// maxRegions bounds the memory for one file, whose map may repeat itself without end.
+const maxRegions = 1 << 20
+
 // regions returns the parts of a file that the guest stores. Unlike DataRanges it
 // does not look for holes below, which would cost a system call for each file.
 func regions(content *rangemap.View) (stored []region, err error) {
@@ -114,6 +117,8 @@ func regions(content *rangemap.View) (stored []region, err error) {
 		}
 		if last := len(stored) - 1; run.From != nil && last >= 0 && stored[last].off+stored[last].length == off {
 			stored[last].length += run.Length
+		} else if run.From != nil && len(stored) == maxRegions {
+			return append(stored, region{off, content.Size() - off}), nil // with its holes as zeros
 		} else if run.From != nil {
 			stored = append(stored, region{off, run.Length})
 		}

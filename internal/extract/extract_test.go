@@ -281,3 +281,19 @@ func TestACopyDoesNotHoldEveryPath(t *testing.T) {
 		}
 	}}))
 }
+
+func TestHolesPastTheLimitAreCopiedAsZeros(t *testing.T) {
+	data := text("d")
+	for size, lastLength := range map[int64]int64{2 * maxRegions: 1, 1 << 50: 1<<50 - 2*maxRegions} {
+		stored, err := regions(rangemap.NewView(rangemap.MapFunc(func(off, _ int64) (rangemap.Run, error) {
+			if off%2 == 0 {
+				return rangemap.At(data, 0, 1), nil
+			}
+			return rangemap.Hole(1), nil
+		}), size))
+		must(t, err)
+		if last := stored[len(stored)-1]; len(stored) > maxRegions+1 || last.length != lastLength {
+			t.Errorf("%d bytes have %d regions, the last being %+v", size, len(stored), last)
+		}
+	}
+}
