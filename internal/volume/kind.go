@@ -90,6 +90,9 @@ type Spec struct {
 	Details   []Detail
 	// Past says that it is an earlier state of another volume, as a snapshot is.
 	Past bool
+	// SameFileSystem says that it holds the file system of On[0], at another time.
+	// It is then neither examined nor probed, so its map can wait for a reader.
+	SameFileSystem bool
 	// Devices are other paths by which a guest may know it, such as /dev/md0.
 	Devices []string
 	// What names the volume in the warning that it is left out. The default is

@@ -57,7 +57,7 @@ func Find(kinds []*Kind, opts Options, wholes ...*Volume) *Result {
 	for next := 0; next < len(f.result.Volumes) || f.assemble(finders, false) || f.assemble(finders, true); next++ {
 		v := f.result.Volumes[next]
 		for _, finder := range finders {
-			if v.Fault == nil && v.ConsumedBy == "" {
+			if v.Fault == nil && v.ConsumedBy == "" && !v.unexamined {
 				finder.Examine(v)
 			}
 		}
@@ -112,6 +112,9 @@ func (s *Scan) add(spec Spec, fault error) *Volume {
 		v.lieOn(below)
 	}
 	v.SectorSize, v.probe = cmp.Or(spec.SectorSize, v.SectorSize), probeOnce(v)
+	if v.unexamined = spec.SameFileSystem; v.unexamined && fault == nil {
+		v.probe = probeThrough(v)
+	}
 	switch {
 	case len(s.result.Volumes) >= maxVolumes:
 		s.Warn("volumes past the limit of %d are left out", maxVolumes)
@@ -161,6 +164,28 @@ func key(v *Volume, identity string) string {
 
 func probeOnce(v *Volume) func() fsprobe.Result {
 	return sync.OnceValue(func() fsprobe.Result { return fsprobe.Probe(v, v.Size()) })
+}
+
+// probeThrough names v's file system after that of the volume below, unless that one is damaged.
+func probeThrough(v *Volume) func() fsprobe.Result {
+	own := v.probe
+	return func() fsprobe.Result {
+		below := v.On[0].Probe()
+		if !below.IsFileSystem() {
+			return own()
+		}
+		below.Label = "" // it may have changed since
+		return below
+	}
+}
+
+// Supersede marks v, and what lies on it, as past: another volume has its
+// content, and is the one that a guest uses.
+func (s *Scan) Supersede(v *Volume) {
+	v.Past = true
+	for _, above := range s.result.Volumes {
+		above.Past = above.Past || slices.ContainsFunc(above.On, func(below *Volume) bool { return below.Past })
+	}
 }
 
 // Consume marks v, and any partitions that show through it, as a part or the

@@ -69,6 +69,7 @@ type Volume struct {
 	wholes     []*Volume    // the whole disks at the bottom, each once
 	unwritable bool
 	computed   bool
+	unexamined bool
 	depth      int
 	routes     int // how many ways lead from here down to a disk
 	probe      func() fsprobe.Result

@@ -57,7 +57,7 @@ func TestCorpus(t *testing.T) {
 			name := rows[0].kindOf(t)
 			kind := slices.IndexFunc(Kinds, func(k *volume.Kind) bool { return strings.HasPrefix(k.Name, name) || strings.HasPrefix(k.Folder, name) })
 			if kind < 0 {
-				t.Skipf("the table has no kind %q", name)
+				t.Fatalf("the table has no kind %q", name)
 			}
 			if testing.Short() && name != "lvm" && name != "md" {
 				t.Skip("these images are large, or their keys slow to derive")

@@ -7,10 +7,12 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/volume"
 	"github.com/diskfuse/diskfuse/internal/volume/bitlocker"
+	"github.com/diskfuse/diskfuse/internal/volume/ldm"
 	"github.com/diskfuse/diskfuse/internal/volume/luks"
 	"github.com/diskfuse/diskfuse/internal/volume/lvm"
 	"github.com/diskfuse/diskfuse/internal/volume/md"
 	"github.com/diskfuse/diskfuse/internal/volume/partition"
+	"github.com/diskfuse/diskfuse/internal/volume/vss"
 )
 
 // Kinds is in order of precedence. Partition tables come first, so that the rest
@@ -18,10 +20,12 @@ import (
 // a mirror's does, comes before the kinds that it may hold.
 var Kinds = []*volume.Kind{
 	partition.Kind,
+	ldm.Kind,
 	md.Kind,
 	luks.Kind,
 	bitlocker.Kind,
 	lvm.Kind,
+	vss.Kind,
 }
 
 // Folders returns the names of the folders that the kinds have in a mount.
