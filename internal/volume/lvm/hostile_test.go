@@ -3,6 +3,7 @@ package lvm
 import (
 	"bytes"
 	"encoding/binary"
+	"fmt"
 	"strings"
 	"testing"
 	"unicode"
@@ -103,6 +104,13 @@ func TestHostileText(t *testing.T) {
 	for _, edit := range hostileEdits {
 		expect(t, builtGroup(strings.Replace(builtText, edit.old, edit.replacement, 1)), "", edit.warning)
 	}
+}
+
+func TestRAID0ThatIsLargerThanItsImages(t *testing.T) {
+	const striped = `wide { id = "x" status = "VISIBLE" segment_count = 1
+s { start_extent = 0 extent_count = %d type = "raid0" stripe_size = %d raid0_lvs = ["lv"] } } `
+	expect(t, withVolumes(fmt.Sprintf(striped, 7, 1)), "vg/lv[0 1]", "larger than its images")
+	expect(t, withVolumes(fmt.Sprintf(striped, 1, 128)), "vg/lv[0 1]", "larger than its images")
 }
 
 func FuzzScan(f *testing.F) {

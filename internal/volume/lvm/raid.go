@@ -111,10 +111,15 @@ func (b *builder) raid(v *built, s segment) (rangemap.Mapper, error) {
 			b.warn("%s is both dirty and degraded, so what is computed from parity may be wrong in stripes that were being written", b.what(v.lv))
 		}
 	}
-	if view.Size() < s.size {
+	return s.fittedTo(view)
+}
+
+// fittedTo returns an array's view as the segment's map, if it covers all of that.
+func (s segment) fittedTo(array *rangemap.View) (rangemap.Mapper, error) {
+	if array.Size() < s.size {
 		return nil, malformed("a RAID volume that is larger than its images")
 	}
-	return view, nil
+	return array, nil
 }
 
 func (b *builder) readImage(v *built, metadataName, dataName string, position int) *raidImage {
@@ -192,5 +197,9 @@ func (b *builder) raid0(v *built, s segment) (rangemap.Mapper, error) {
 		}
 		array.Members = append(array.Members, raid.Member{Data: image.View})
 	}
-	return array.View()
+	view, err := array.View()
+	if err != nil {
+		return nil, err
+	}
+	return s.fittedTo(view)
 }
