@@ -4,7 +4,9 @@ import (
 	"bytes"
 	endian "encoding/binary"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -129,6 +131,26 @@ func TestCasesDevices(t *testing.T) {
 		f.write(s, "vm/child", caseLayer{midDisk, baseDisk, 2, 1, device})
 		s.refuses("@vm/child", "names this device", "--allow-path "+device)
 	}
+}
+
+// A guest can give its own volume any header, and /dev/shm holds others' files.
+func TestAnImageOnADeviceHasNoFolder(t *testing.T) {
+	testenv.Root(t)
+	s := newScene(t)
+	dir, err := os.MkdirTemp("/dev/shm", "diskfuse")
+	if err != nil {
+		t.Skip(err)
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	private := filepath.Join(dir, "private")
+	writeFile(t, private, baseDisk)
+	s.backed("d", midDisk, baseDisk, private, "raw")
+	s.resize("d", 8<<20)
+	device := strings.TrimSpace(string(testenv.Run(t, "losetup", "--find", "--show", "--read-only", s.path("d"))))
+	t.Cleanup(func() { _ = exec.Command("losetup", "--detach", device).Run() })
+
+	s.refuses(device, private, "outside the image's folder")
+	s.opens("--parent "+private+" "+device, midDisk)
 }
 
 func splitCaseVHD(s scene, name string, fixed bool) {

@@ -139,7 +139,7 @@ func (s *parentSearch) findByName() (string, error) {
 	var found []string
 	for _, named := range s.namedPaths() {
 		path, ok := s.admit(named)
-		if !ok || !s.judge(path, within(s.root, path)) {
+		if !ok || !s.judge(path, inFolder(s.root, path)) {
 			continue
 		}
 		// A guess at the place needs an identifier that bears it out, or no rival.
@@ -193,7 +193,7 @@ func (s *parentSearch) admit(named string) (string, bool) {
 	if err != nil {
 		return "", false
 	}
-	if s.opts.Confine && !within(s.root, path) && !within(s.child.Source.Dir(), path) && !s.isAllowed(path) {
+	if s.opts.Confine && !inFolder(s.root, path) && !inFolder(s.child.Source.Dir(), path) && !s.isAllowed(path) {
 		s.refuse(layer.Errorf(s.child.Source.String(), "its parent %s lies outside the image's folder, and --confine forbids that", path).
 			Advise("move it beside the image, or name it with --parent").Wrap(fs.ErrPermission))
 		return "", false

@@ -21,7 +21,7 @@ func (s *parentSearch) findForeign() (Source, error) {
 			continue
 		}
 		// Any file can be read as raw, so one outside must at least be named so.
-		inside := within(s.root, path) || s.isAllowed(path)
+		inside := inFolder(s.root, path) || s.isAllowed(path)
 		if p := s.Probe(path); !s.inChain(p.File) && (p.FileFormat == src.Format && (inside || !s.opts.Salvage && s.wanted.Fingerprint != "") || src.Format == formats.Raw && inside) {
 			src.Path = s.take(path, "").Path
 			return src, nil
