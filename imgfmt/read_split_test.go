@@ -44,6 +44,40 @@ func TestAnyPartOpensASplitDisk(t *testing.T) {
 	}
 }
 
+func TestTheFirstPartMayBeNamedAsARawDisk(t *testing.T) {
+	data := testimg.Content(1, 100<<10)
+	for flags, extension := range map[string]string{"-b 30k": ".dd", "-b 60k": ".IMG"} {
+		parts := splitUp(t, data, flags)
+		first := strings.TrimSuffix(parts[0], ".001") + extension
+
+		// Beside a whole set, it is the parts joined.
+		succeed(t, os.WriteFile(first, data, 0o644))
+		if d := openToRead(t, first, imgfmt.Options{}); d.Layers()[0].Format != imgfmt.Raw {
+			t.Errorf("beside all of its parts, %s opens as %+v", first, d.Layers()[0])
+		}
+		if _, err := imgfmt.Open(first, imgfmt.Options{Format: imgfmt.SplitRaw}); err == nil {
+			t.Errorf("%s takes the place of %s", first, parts[0])
+		}
+
+		succeed(t, os.Rename(parts[0], first))
+		for _, part := range append(parts[1:], first) {
+			wantDiskReads(t, openToRead(t, part, imgfmt.Options{}), data)
+		}
+		overlay := filepath.Join(t.TempDir(), "changes.vmdk")
+		succeed(t, openToRead(t, first, imgfmt.Options{Overlay: overlay}).Close())
+		wantDiskReads(t, openToRead(t, overlay, imgfmt.Options{}), data)
+		if d := openToRead(t, first, imgfmt.Options{Format: imgfmt.Raw}); d.Size() >= int64(len(data)) {
+			t.Errorf("as a raw disk, %s has %d bytes", first, d.Size())
+		}
+
+		succeed(t, os.Remove(parts[1]))
+		testimg.Convert(t, parts[1], data[:512], "vpc", "subformat=dynamic")
+		if d := openToRead(t, first, imgfmt.Options{}); d.Layers()[0].Format != imgfmt.Raw {
+			t.Errorf("beside a numbered image, %s opens as %+v", first, d.Layers()[0])
+		}
+	}
+}
+
 func TestSplitDiskOfOverAThousandParts(t *testing.T) {
 	data, dir := testimg.Content(1, 1002*512), t.TempDir()
 	for i, part := range slices.Collect(slices.Chunk(data, 512)) {

@@ -8,12 +8,10 @@ import (
 // Raw names the absence of a format. Any file can be read that way.
 const Raw = layer.RawFormat
 
-var rawExtensions = []string{".raw", ".img", ".dd"}
-
 var rawDriver = layer.Driver{
-	Name: Raw, Title: "raw", Extensions: rawExtensions, Writes: true, ChangesUnmarked: true,
+	Name: Raw, Title: "raw", Extensions: layer.RawExtensions, Writes: true, ChangesUnmarked: true,
 	Detect: func(f hostfs.File, _ []byte) (layer.Evidence, error) {
-		if layer.HasExtension(f.Name(), rawExtensions...) {
+		if layer.HasExtension(f.Name(), layer.RawExtensions...) {
 			return layer.ByName, nil
 		}
 		return layer.NoEvidence, nil

@@ -47,6 +47,9 @@ type Driver struct {
 	// FirstPart returns the names that an image's first file may have, the best
 	// first, if f can be a later one of its numbered files. It sees every file that the user names.
 	FirstPart func(f hostfs.File) []string
+	// ContinuesRaw reports whether f, which passes for a raw disk, is only the first
+	// of an image's files. beside gives the size of another file that has no other format.
+	ContinuesRaw func(f hostfs.File, beside func(name string) (size int64, found bool)) bool
 	// PartByName says whether a file's name is that of a part of an image.
 	PartByName func(name string) Part
 	// TakesGivenParts lets --parent name a part, as it does a backing file.

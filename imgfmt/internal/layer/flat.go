@@ -38,6 +38,9 @@ func (l *Flat) Finish() error                     { return nil }
 // RawFormat names the absence of a format.
 const RawFormat = "raw"
 
+// RawExtensions end the names of raw disks.
+var RawExtensions = []string{".raw", ".img", ".dd"}
+
 type raw struct {
 	Flat
 	info Info

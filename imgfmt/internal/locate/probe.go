@@ -31,11 +31,36 @@ func (f *Finder) Probe(path string) *Probe {
 			p.File, p.FileBytes = files.ids[0], files.open[0].Size()
 		}
 		if p.Err = err; err == nil {
-			p.identify(whole, d)
+			p.identify(whole, f.unlessContinued(path, whole, d))
 		}
 		f.probes[key] = p
 	}
 	return f.probes[key]
+}
+
+// unlessContinued returns the format that was detected, unless that is raw and
+// the disk goes on in other files.
+func (f *Finder) unlessContinued(path string, file hostfs.File, detected *layer.Driver) *layer.Driver {
+	for _, d := range formats.All {
+		beside := func(name string) (int64, bool) {
+			part, _, err := f.admitPart(path, []string{name})
+			if err != nil {
+				return 0, false
+			}
+			// Not a Probe, which links between the files could send round in a circle.
+			files := glance{finder: f, image: part}
+			defer files.close()
+			whole, format, err := files.detect()
+			if err != nil || format != d {
+				return 0, false
+			}
+			return whole.Size(), true
+		}
+		if detected.Name == formats.Raw && d.ContinuesRaw != nil && d.ContinuesRaw(file, beside) {
+			return d
+		}
+	}
+	return detected
 }
 
 func (p *Probe) identify(file hostfs.File, d *layer.Driver) {

@@ -51,5 +51,29 @@ func firstPart(f hostfs.File) (names []string) {
 	for number := range min(name.number, 2) {
 		names = append(names, name.of(number))
 	}
+	if name.number > 1 {
+		for _, extension := range layer.RawExtensions {
+			names = append(names, strings.TrimSuffix(name.stem, ".")+extension)
+		}
+	}
 	return names
+}
+
+// unnumberedFirst takes a file that is named as a raw disk for part 1.
+func unnumberedFirst(path string) partName {
+	return partName{strings.TrimSuffix(filepath.Base(path), filepath.Ext(path)) + ".", 1, minDigits}
+}
+
+// continuesRaw tells the first part from a whole disk that was joined from those beside it.
+func continuesRaw(f hostfs.File, beside func(name string) (int64, bool)) bool {
+	name := unnumberedFirst(f.Name())
+	secondBytes, found := beside(name.of(2))
+	if !found {
+		return false
+	}
+	has := func(number int) bool {
+		_, found := beside(name.of(number))
+		return found
+	}
+	return !has(0) && !has(1) && (secondBytes == f.Size() || secondBytes < f.Size() && !has(3))
 }

@@ -4,8 +4,9 @@
 //	disk.001       disk.002       disk.003
 //	| part's size | part's size | the rest |
 //
-// The numbers start at 0 or 1. The parts have no headers, so only their names and
-// sizes can show that one is missing or cut off, which would shift all that follows.
+// The numbers start at 0 or 1, and for X-Ways part 1 may be disk.dd. The parts have
+// no headers, so only their names and sizes can show that one is missing or cut
+// off, which would shift all that follows.
 package split
 
 import (
@@ -28,7 +29,7 @@ var Driver = layer.Driver{
 	Name: format, Title: "split raw",
 	// Every set of several parts has exactly one such, wherever its numbers start.
 	Extensions: []string{".001"},
-	Detect:     detect, Open: open, FirstPart: firstPart, ChangesUnmarked: true,
+	Detect:     detect, Open: open, FirstPart: firstPart, ContinuesRaw: continuesRaw, ChangesUnmarked: true,
 }
 
 // part is a file, or the lack of one.
@@ -70,7 +71,18 @@ func open(f hostfs.File, env layer.Env) (layer.Layer, error) {
 // findParts returns the parts from the first to the last that is there.
 func findParts(given hostfs.File, env layer.Env) (parts []part, err error) {
 	name, ok := parseName(given.Name())
-	if !ok {
+	beside := func(name string) (int64, bool) {
+		f, err := env.OpenFile(false, name)
+		if err != nil {
+			return 0, false
+		}
+		return f.Size(), true
+	}
+	if !ok && continuesRaw(given, beside) {
+		name = unnumberedFirst(given.Name())
+		env.Warn(layer.Errorf(given.Name(), "it is read as the first part of a split disk, which goes on in %s", name.of(2)).
+			Advise("to read it alone, pass --format raw"))
+	} else if !ok {
 		return nil, layer.Errorf(given.Name(), "it is not named like a part of a split raw disk").Advise("such a name ends in .000, .001 and so on")
 	}
 	found := 0 // how many of parts come up to the last that is there
