@@ -2,6 +2,7 @@ package lvm
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"slices"
@@ -94,6 +95,24 @@ func TestLegThatIsOutOfSyncIsNeverUsed(t *testing.T) {
 	f = groups(t)["rebuilding"]
 	expectKernel(t, f, f.Disks, "", "degraded: its image 1 was still being rebuilt")
 	expectKernel(t, f, f.Disks[1:], "raid1", "left out")
+}
+
+func TestWriteMostlyImageIsTheLastResort(t *testing.T) {
+	const linear = `%s { id = "x" status = %q segment_count = 1
+s { start_extent = 0 extent_count = 1 type = "striped" stripe_count = 1 stripes = ["pv1", %d] } } `
+	text := `both { id = "x" status = "VISIBLE" segment_count = 1
+s { start_extent = 0 extent_count = 1 type = "raid1" raids = ["meta", "slow", "meta", "fast"] } } ` +
+		fmt.Sprintf(linear, "meta", "", 0) + fmt.Sprintf(linear, "slow", "WRITEMOSTLY", 1) + fmt.Sprintf(linear, "fast", "", 2)
+	disks := withVolumes(text)
+	extents := disks[1][16*sectorBytes:]
+	_, _ = binary.Encode(extents, le, raidSuperblock{Magic: raidMagic, Images: 2, Level: 1, RecoveredToSector: raidComplete})
+	copy(extents[1024:], "old")
+	copy(extents[2048:], "new")
+	volumes, warnings := scan(disks...)
+	got := make([]byte, 3)
+	if _, err := volumes[0].ReadAt(got, 0); string(got) != "new" {
+		t.Errorf("%s reads as %q: %v, %q", volumes[0].Name, got, err, warnings)
+	}
 }
 
 func TestRAIDLevels(t *testing.T) {

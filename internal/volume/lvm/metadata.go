@@ -43,11 +43,12 @@ type extentRange struct{ offset, size int64 }
 type logicalVolume struct {
 	name, id string
 	// visible says that a user would see it, and that it holds data.
-	visible  bool
-	readOnly bool
-	rebuild  bool // it is an image of a RAID volume that is to be written anew
-	segments []segment
-	fault    error // why it cannot be mapped, whatever devices there are
+	visible     bool
+	readOnly    bool
+	rebuild     bool // it is an image of a RAID volume that is to be written anew
+	writeMostly bool // it is an image of a RAID 1 volume that may lag behind
+	segments    []segment
+	fault       error // why it cannot be mapped, whatever devices there are
 
 	pool *section // its segment, if it is a thin pool
 	// snapshot is the segment of the classic snapshot that shows under this name.
@@ -160,6 +161,7 @@ func (p *groupParser) parseVolumes(lvs []*section) error {
 	}
 	for _, text := range lvs {
 		lv := &logicalVolume{name: text.name, id: text.text("id"), visible: text.hasFlag("VISIBLE"), rebuild: text.hasFlag("REBUILD")}
+		lv.writeMostly = text.hasFlag("WRITEMOSTLY")
 		// A shared group hides WRITE from old tools under another name.
 		lv.readOnly = !text.hasFlag("WRITE") && !text.hasFlag("WRITE_LOCKED")
 		lv.segments, lv.fault = p.parseSegments(text)

@@ -172,7 +172,7 @@ func (newest *raidImage) array(images []*raidImage) (raid.Array, error) {
 			continue
 		}
 		start := int64(min(image.Extension.DataSector, maxBytes/sectorBytes)) * sectorBytes
-		a.Members[i].Data = rangemap.Slice(image.data.View, start, image.data.Size()-start)
+		a.Members[i] = raid.Member{Data: rangemap.Slice(image.data.View, start, image.data.Size()-start), WriteMostly: image.data.lv.writeMostly}
 		a.MemberBytes = min(a.MemberBytes, a.Members[i].Data.Size())
 	}
 	if a.Missing() == len(images) {

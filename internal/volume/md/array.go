@@ -61,7 +61,7 @@ func (a *array) place(m *member) {
 		a.note("%s is not used, as it is stale: it left the array at event %d, and %s is at %d", m, m.events, a.newest, a.newest.events)
 	case a.used[role] == nil:
 		a.used[role] = m
-		a.Members[role] = raid.Member{Data: rangemap.Slice(m.Volume, m.dataAt, m.dataBytes), Bad: m.bad}
+		a.Members[role] = raid.Member{Data: rangemap.Slice(m.Volume, m.dataAt, m.dataBytes), Bad: m.bad, WriteMostly: m.writeMostly}
 		if a.fault == nil {
 			a.fault = m.refusal
 		}

@@ -24,6 +24,9 @@ const (
 	checksum1At = 216
 	devicesAt   = 220
 	checksum0At = 152
+
+	deviceFlagsAt = 184
+	thisStateAt   = 3984 // in 0.90
 )
 
 var loaded map[string]volumetest.Fixture
@@ -143,6 +146,20 @@ func TestEventsThatDifferByOne(t *testing.T) {
 	// One event is enough to drop a member.
 	f = arrays(t)["stale-raid1-1.0"]
 	expect(t, [][]byte{withEvents(f.Disks[0], 9), withEvents(f.Disks[1], 10)}, f.SHA256, "degraded", "stale")
+}
+
+// With write-behind, such a member lacks acknowledged writes after a crash.
+func TestWriteMostlyMemberIsTheLastResort(t *testing.T) {
+	for version, flag := range map[string]struct {
+		at  int
+		bit byte
+	}{"1.2": {deviceFlagsAt, 1}, "0.90": {thisStateAt + 1, 2}} {
+		f := arrays(t)["raid1-"+version]
+		slow := edited(t, f.Disks[0], func(sb []byte) { sb[flag.at] |= flag.bit })
+		expect(t, [][]byte{slow}, f.SHA256, "degraded")
+		slow[superblockOf(t, slow).dataAt] ^= 1
+		expect(t, [][]byte{slow, f.Disks[1]}, f.SHA256)
+	}
 }
 
 func TestStates(t *testing.T) {

@@ -57,6 +57,7 @@ type member struct {
 	deviceID          string // equal for copies of one member
 	dataAt, dataBytes int64
 	rebuilding        bool
+	writeMostly       bool
 	bad               []raid.Range
 }
 

@@ -15,9 +15,10 @@ const (
 	minorSteady    = 90
 	minorReshaping = 91
 
-	stateClean = 1 << 0
-	diskFaulty = 1 << 0
-	diskInSync = 1 << 2
+	stateClean      = 1 << 0
+	diskFaulty      = 1 << 0
+	diskInSync      = 1 << 2
+	diskWriteMostly = 1 << 9
 )
 
 // superblock0 is metadata 0.90, as a little-endian machine writes it.
@@ -85,6 +86,7 @@ func (m *member) parseVersion0(raw []byte) (mine bool, err error) {
 		m.roles = append(m.roles, role)
 	}
 	m.number, m.deviceID, m.dataBytes = int(sb.ThisDisk.Number), fmt.Sprint(sb.ThisDisk.Number), m.superblockAt
+	m.writeMostly = sb.ThisDisk.State&diskWriteMostly != 0
 	return true, nil
 }
 

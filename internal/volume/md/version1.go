@@ -20,6 +20,8 @@ const (
 	// The rest are about bitmaps and logs, which do not move the data.
 	knownFeatures = 1<<13 - 1
 
+	deviceWriteMostly = 1 << 0
+
 	rolesAt = 256
 	// From firstSpecialRole on, a device is a journal, faulty or spare.
 	firstSpecialRole = 0xff00
@@ -49,7 +51,7 @@ type superblock1 struct {
 	Number                  uint32
 	_                       uint32
 	DeviceUUID              [16]byte
-	_                       uint8
+	DeviceFlags             uint8
 	BadShift                uint8
 	BadLogSectors           uint16
 	BadLogSector            int32 // from the superblock
@@ -98,7 +100,7 @@ func (m *member) parseVersion1(raw []byte) (mine bool, err error) {
 	}
 	m.number, m.deviceID = int(sb.Number), fmt.Sprint(sb.Number, sb.DeviceUUID)
 	m.dataAt, m.dataBytes = int64(sb.DataSector)*sectorBytes, int64(sb.DataSectors)*sectorBytes
-	m.rebuilding = sb.Features&featureRecovering != 0
+	m.rebuilding, m.writeMostly = sb.Features&featureRecovering != 0, sb.DeviceFlags&deviceWriteMostly != 0
 	if sb.Features&featureBadBlocks != 0 {
 		err = m.readBadBlocks(&sb)
 	}

@@ -22,10 +22,18 @@ func (a Array) mirrored() (*rangemap.View, error) {
 	if a.Missing() == len(a.Members) {
 		return nil, ErrTooFew
 	}
+	var order []int64
+	for _, writeMostly := range []bool{false, true} {
+		for i, m := range a.Members {
+			if m.WriteMostly == writeMostly {
+				order = append(order, int64(i))
+			}
+		}
+	}
 	return rangemap.NewView(rangemap.MapFunc(func(off, length int64) (rangemap.Run, error) {
 		return a.firstGood(func(yield func(member, off int64) bool) {
-			for member := range a.Members {
-				if !yield(int64(member), off) {
+			for _, member := range order {
+				if !yield(member, off) {
 					return
 				}
 			}

@@ -66,6 +66,9 @@ type Member struct {
 	Data rangemap.Source
 	// Bad lists the parts of Data that must not be used.
 	Bad []Range
+	// WriteMostly says that RAID 1 reads it only as a last resort. Writes need
+	// not wait for such a member, so after a crash it may lack the last ones.
+	WriteMostly bool
 }
 
 // Range is the bytes from Start up to End.
