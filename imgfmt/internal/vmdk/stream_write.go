@@ -13,8 +13,8 @@ import (
 	"github.com/diskfuse/diskfuse/internal/host/writeback"
 )
 
-// deflateLevel comes within a few percent of zlib's default at a fraction of its cost.
-const deflateLevel = 6
+// deflateLevel is the fastest that stays within 5% of the size that zlib's default gives.
+const deflateLevel = 7
 
 var deflaters = sync.Pool{New: func() any {
 	w, _ := zlib.NewWriterLevel(nil, deflateLevel) // the level is valid
