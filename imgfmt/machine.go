@@ -25,6 +25,8 @@ type Machine struct {
 	Made []string
 
 	undecided error
+	// archives holds the paths of the OVFs, and of the archives that a folder meant.
+	archives []string
 }
 
 // MachineSnapshot is an earlier state of all a machine's disks, which Options.Snapshot may name.
@@ -66,6 +68,7 @@ func OpenMachine(paths []string, opts Options) (*Machine, error) {
 		chain.Unmake(m.Made)
 		return nil, err
 	}
+	m.noteMembers(opts.Note, distinct...)
 	states, undecided := machine.States(distinct, forChain.Options)
 	m.States, m.undecided = make([][]*Disk, len(states)), undecided
 	for i, state := range states {
@@ -74,6 +77,21 @@ func OpenMachine(paths []string, opts Options) (*Machine, error) {
 		}
 	}
 	return m, nil
+}
+
+// noteMembers says which disks were taken from the archives.
+func (m *Machine) noteMembers(note func(string), disks ...*chain.Disk) {
+	for _, archive := range m.archives {
+		var members []string
+		for _, d := range disks {
+			if top := d.Sources()[0]; top.Path == archive && top.Member != "" {
+				members = append(members, top.Member)
+			}
+		}
+		if len(members) > 0 && note != nil {
+			note(machine.Taken(archive, members))
+		}
+	}
 }
 
 // Present returns the disks as the machine has them now, without the ancestors and
@@ -111,8 +129,14 @@ func (o Options) findImages(paths []string, one bool) (m *Machine, images []chai
 		if err != nil {
 			return nil, nil, err
 		}
-		if images = append(images, found.Images...); found.Path != "" && o.Note != nil {
-			o.Note(found.Taken())
+		if images = append(images, found.Images...); found.IsArchive {
+			m.archives = append(m.archives, found.Path)
+		} else if found.Path != "" && o.Note != nil {
+			var files []string
+			for _, image := range found.Images {
+				files = append(files, image.Path)
+			}
+			o.Note(machine.Taken(found.Path, files))
 		}
 		if m.Path == "" {
 			m.Path, m.Name = found.Path, found.Name

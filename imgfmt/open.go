@@ -10,7 +10,7 @@ import (
 // path may also be a machine, as for [OpenMachine], if that has one disk or
 // Options.Disk chooses one.
 func Open(path string, opts Options) (*Disk, error) {
-	_, images, err := opts.findImages([]string{path}, true)
+	m, images, err := opts.findImages([]string{path}, true)
 	if err != nil {
 		return nil, err
 	}
@@ -18,6 +18,7 @@ func Open(path string, opts Options) (*Disk, error) {
 	if err != nil {
 		return nil, err
 	}
+	m.noteMembers(opts.Note, d)
 	return &Disk{d}, nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -18,15 +19,16 @@ import (
 func TestMachines(t *testing.T) {
 	w := newWebServer(t)
 	for name, test := range map[string]func(*testing.T){
-		"VMware":      func(t *testing.T) { w.testDefined(t, w.vmware(t), "Web Server.vmx") },
-		"VirtualBox":  func(t *testing.T) { w.testDefined(t, w.virtualBox(t), "Web Server.vbox") },
-		"OVF":         w.testOVF,
-		"loose disks": w.testLooseDisks,
-		"patterns":    w.testPatterns,
-		"overlays":    w.testOverlayFolder,
-		"moved":       w.testMovedAndConfined,
-		"qcow2":       w.testQcow2Snapshots,
-		"boxes":       w.testBoxes,
+		"VMware":       func(t *testing.T) { w.testDefined(t, w.vmware(t), "Web Server.vmx") },
+		"VirtualBox":   func(t *testing.T) { w.testDefined(t, w.virtualBox(t), "Web Server.vbox") },
+		"unregistered": w.testUnregisteredDisks,
+		"OVF":          w.testOVF,
+		"loose disks":  w.testLooseDisks,
+		"patterns":     w.testPatterns,
+		"overlays":     w.testOverlayFolder,
+		"moved":        w.testMovedAndConfined,
+		"qcow2":        w.testQcow2Snapshots,
+		"boxes":        w.testBoxes,
 	} {
 		t.Run(name, func(t *testing.T) {
 			if testing.Short() && name != "VMware" {
@@ -94,13 +96,24 @@ func (w *webServer) testDefined(t *testing.T, dir, definition string) {
 	wantExit(t, 1, []string{"ls", dir}, "2 branches")
 }
 
+// A linked clone's settings attach disks for which they have no paths.
+func (w *webServer) testUnregisteredDisks(t *testing.T) {
+	dir := w.virtualBox(t)
+	settings := dir + "/Web Server.vbox"
+	writeFile(t, settings, regexp.MustCompile(`<MediaRegistry>.*</MediaRegistry>`).ReplaceAll(readFile(t, settings), nil))
+	wantState(t, 'n', dir)
+	wantState(t, 'b', "--snapshot", "Installed", dir)
+	removeFiles(t, dir, "*.vbox", "Snapshots/*78-*")
+	wantState(t, 'n', "--confine", dir)
+}
+
 func (w *webServer) testOVF(t *testing.T) {
 	scratch := t.TempDir()
 	t.Setenv("TMPDIR", scratch)
 	for _, members := range [][]testimg.OVAMember{w.exported(t, false, 0), w.exported(t, true, 3000)} {
 		dir := looseFiles(t, members)
 		w.testPresent(t, dir+"/vm.ovf")
-		wantState(t, 'n', dir)
+		wantText(t, wantState(t, 'n', dir).stderr, "taking disk1.vmdk")
 		ova := filepath.Join(t.TempDir(), "vm.ova")
 		testimg.OVAPack(t, ova, members)
 		wantState(t, 'n', ova)
@@ -143,6 +156,8 @@ func (w *webServer) testLooseDisks(t *testing.T) {
 	wantContent(t, device, make([]byte, mebibyte))
 
 	removeFiles(t, dir, "*.vm[xs]*", "*-000003.vmdk")
+	writeFile(t, dir+"/web-ctk.vmdk", []byte("\xf2\x9f\x0b\x68CTK"))
+	wantText(t, mount(t, both[0], dir+"/web-ctk.vmdk").stderr, "left out")
 	wantText(t, wantState(t, 'n', dir).stderr, "taking web-000002.vmdk, web_1-000002.vmdk")
 	wantHash(t, w.at(0, 'u'), "--snapshot", "web-000001", "--disk", "web", dir)
 	wantExit(t, 1, []string{"ls", "--snapshot", "web-000001", dir}, "no snapshot", "web_1-000001")
@@ -288,6 +303,22 @@ func (w *webServer) testBoxes(t *testing.T) {
 	t.Setenv("TMPDIR", small)
 	wantExit(t, 1, []string{"ls", box}, small, "no space left", "TMPDIR")
 	wantListing(t, small, "")
+}
+
+func TestVolumeIsDecryptedOnlyWithAKey(t *testing.T) {
+	dir := fillTree(t, t.TempDir(), map[string]string{"key": "secret", "wrong": "guess"})
+	plain := testimg.Content(1, mebibyte)
+	writeFile(t, dir+"/luks", append(slices.Clone(plain), make([]byte, 4*mebibyte)...))
+	testenv.Run(t, "cryptsetup", "reencrypt", "--encrypt", "-q", "--force-offline-reencrypt", "--reduce-device-size", "4M",
+		"--pbkdf", "pbkdf2", "--pbkdf-force-iterations", "1000", "--key-file", dir+"/key", dir+"/luks")
+	stored := readFile(t, dir+"/luks")
+	writeFile(t, dir+"/disk.raw", inPartition(t, stored))
+	wantHash(t, stored, "--volume", "part1", dir+"/disk.raw")
+	for _, name := range []string{"part1", "unlocked/part1"} {
+		exported := succeed(t, "export", "--volume", name, "--key-file", dir+"/key", dir+"/disk.raw", "-").stdout
+		testimg.WantSame(t, name, []byte(exported[:mebibyte]), plain)
+		wantExit(t, 1, []string{"hash", "--volume", name, "--key-file", dir + "/wrong", dir + "/disk.raw"}, "locked")
+	}
 }
 
 func TestHyperVExport(t *testing.T) {

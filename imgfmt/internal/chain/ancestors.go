@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	maxChainLayers = 1024
+	// MaxLayers is the limit on the length of a chain.
+	MaxLayers = 1024
 	// clockSlack is the coarsest step of a file's time, which is FAT's.
 	clockSlack = 2 * time.Second
 )
@@ -25,8 +26,8 @@ func (b *builder) addAncestors() error {
 		if child.Info().Parent == nil {
 			break
 		}
-		if len(d.links) == maxChainLayers {
-			return layer.Errorf(d.links[0].Source.String(), "the chain is longer than the limit of %d layers", maxChainLayers).
+		if len(d.links) == MaxLayers {
+			return layer.Errorf(d.links[0].Source.String(), "the chain is longer than the limit of %d layers", MaxLayers).
 				Advise("merge some snapshots in the hypervisor")
 		}
 		images = append(images, child.image())

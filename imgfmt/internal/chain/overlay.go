@@ -17,8 +17,8 @@ const adviceOtherOverlay = "give the image that it was made from, or a new name 
 func (b *builder) addOverlay() error {
 	d := b.disk
 	base := d.view(0)
-	if len(d.links) == maxChainLayers {
-		return layer.Errorf(b.opts.Overlay, "an overlay would take the chain past the limit of %d layers", maxChainLayers)
+	if len(d.links) == MaxLayers {
+		return layer.Errorf(b.opts.Overlay, "an overlay would take the chain past the limit of %d layers", MaxLayers)
 	}
 	given, err := b.overlayPath()
 	if err != nil {

@@ -89,6 +89,8 @@ func unrecognised(f hostfs.File) error {
 	advice := "if it is a raw disk, pass --format raw"
 	if layer.HasExtension(f.Name(), ".vhd") {
 		advice = "if it is a fixed VHD that has lost its footer, pass --format raw"
+	} else if layer.HasExtension(f.Name(), ".vmsd", ".vmxf", ".vmsn", ".vmss", ".vmem", ".nvram", ".mf") {
+		advice = "for the machine that it belongs to, give its folder"
 	}
 	titles := List(func(d *layer.Driver) string {
 		if d.Open != nil && d.Identify == nil { // it has no content to recognise

@@ -17,6 +17,7 @@ import (
 )
 
 const (
+	ovfExtension    = ".ovf"
 	snapshotsFolder = "Snapshots"
 	// maxWrappers is how many folders, each holding only the next, may lie around a machine's own.
 	maxWrappers = 4
@@ -56,7 +57,7 @@ func (s *search) inFolder(given string) (*Machine, error) {
 }
 
 func (s *search) definitionNames(dir string) []string {
-	return slices.DeleteFunc(s.finder.Files(dir), func(name string) bool { return !layer.HasExtension(name, ".vmx", ".vmtx", ".vbox", ".ovf") })
+	return slices.DeleteFunc(s.finder.Files(dir), func(name string) bool { return !layer.HasExtension(name, ".vmx", ".vmtx", ".vbox", ovfExtension) })
 }
 
 // onlyOneOf takes the definition or the archive in a folder.
@@ -71,7 +72,7 @@ func (s *search) onlyOneOf(dir string, names []string) (*Machine, error) {
 	if s.isDefinition(path) {
 		return s.defined(path)
 	}
-	return &Machine{Path: dir, Images: []chain.Image{{Path: path, Disk: s.Disk, Snapshot: chain.SnapshotChoice{Name: s.Snapshot}}}}, nil
+	return &Machine{Path: path, IsArchive: true, Images: []chain.Image{{Path: path, Disk: s.Disk, Snapshot: chain.SnapshotChoice{Name: s.Snapshot}}}}, nil
 }
 
 // imageFiles returns the files that may be a machine's images, or parts of them.

@@ -44,18 +44,27 @@ type Machine struct {
 	Path, Name string
 	Snapshots  []definition.Snapshot
 	Images     []chain.Image
+	// IsArchive says that Path is the one image, whose disks are known only once it is open.
+	IsArchive bool
 }
 
 // search is one call of Find.
 type search struct {
 	Options
 	finder *locate.Finder
+	// found remembers findFile's answers, since many states may name one file.
+	found map[string]foundFile
+}
+
+func newSearch(opts Options) (*search, error) {
+	// Whatever the finder guesses here, it will guess again for the open chain.
+	finder, err := locate.NewFinder(opts.Options, func(error) {})
+	return &search{opts, finder, make(map[string]foundFile)}, err
 }
 
 // Find returns the images that path means.
 func Find(path string, opts Options) (*Machine, error) {
-	// Whatever the finder guesses here, it will guess again for the open chain.
-	finder, err := locate.NewFinder(opts.Options, func(error) {})
+	s, err := newSearch(opts)
 	if err != nil {
 		return nil, err
 	}
@@ -63,30 +72,30 @@ func Find(path string, opts Options) (*Machine, error) {
 	if err != nil {
 		return nil, locate.HostError(path, err)
 	}
-	s := &search{opts, finder}
 	if info, err := os.Stat(resolved); err == nil && info.IsDir() {
 		return s.inFolder(resolved)
 	}
 	if opts.Format == "" && s.isDefinition(resolved) {
 		return s.defined(resolved)
 	}
-	return &Machine{Images: []chain.Image{{Path: path, Disk: opts.Disk, Snapshot: s.snapshotBeside(resolved)}}}, nil
+	m := &Machine{Images: []chain.Image{{Path: path, Disk: opts.Disk, Snapshot: s.snapshotBeside(resolved)}}}
+	if opts.Format == "" && layer.HasExtension(resolved, ovfExtension) {
+		m.Path, m.IsArchive = resolved, true
+	}
+	return m, nil
 }
 
-// Taken says which disks were taken for a definition or a folder, and is empty for an image.
-func (m *Machine) Taken() string {
-	if m.Path == "" {
-		return ""
-	}
-	dir := m.Path
+// Taken says which files were taken for the definition or the folder at path.
+func Taken(path string, files []string) string {
+	dir := path
 	if info, err := os.Stat(dir); err != nil || !info.IsDir() {
 		dir = filepath.Dir(dir)
 	}
 	var names []string
-	for _, image := range m.Images {
-		names = append(names, strings.TrimPrefix(image.Path, dir+"/"))
+	for _, file := range files {
+		names = append(names, strings.TrimPrefix(file, dir+"/"))
 	}
-	return fmt.Sprintf("%s: taking %s", m.Path, list(names))
+	return fmt.Sprintf("%s: taking %s", path, list(names))
 }
 
 func list(items []string) string {
@@ -129,7 +138,11 @@ func (s *search) choose(machine string, disks []choice) ([]int, error) {
 	}
 	var listed []string
 	for i, disk := range disks {
-		listed = append(listed, fmt.Sprintf("%d (%s)", i+1, locate.BaseName(disk.file)))
+		name := locate.BaseName(disk.file)
+		if disk.base != "" && !strings.HasPrefix(name, stem(disk.base)) {
+			name += " on " + locate.BaseName(disk.base)
+		}
+		listed = append(listed, fmt.Sprintf("%d (%s)", i+1, name))
 	}
 	advice := "choose with --disk: " + list(listed)
 	if s.Disk == "" {

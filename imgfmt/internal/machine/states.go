@@ -70,11 +70,11 @@ func newLineage(disks []*chain.Disk) *lineage {
 // recordedMoments returns what the definitions beside the disks say of their files.
 func (l *lineage) recordedMoments(opts locate.Options) map[string]moment {
 	moments := make(map[string]moment)
-	finder, err := locate.NewFinder(opts, func(error) {})
+	s, err := newSearch(Options{Options: opts})
 	if err != nil {
 		return moments
 	}
-	s, seen := &search{Options{Options: opts}, finder}, make(map[string]bool)
+	seen := make(map[string]bool)
 	for _, layers := range l.layers {
 		for _, path := range s.definitionsBeside(layers[0].Path) {
 			if seen[path] {

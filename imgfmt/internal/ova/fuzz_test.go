@@ -3,7 +3,10 @@ package ova
 import (
 	"archive/tar"
 	"bytes"
+	"compress/gzip"
+	"errors"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
@@ -53,6 +56,12 @@ const (
 func FuzzArchive(f *testing.F) {
 	f.Add(smallArchive(f, tar.FormatGNU, seedDescriptor, seedManifest))
 	f.Add(smallArchive(f, tar.FormatPAX, seedDescriptor, seedManifest))
+	f.Add([]byte(strings.Replace(seedDescriptor, "<Envelope", `<Envelope xmlns="ovf"`, 1)))
+	var box bytes.Buffer
+	w := gzip.NewWriter(&box)
+	_, err := w.Write(smallArchive(f, tar.FormatGNU, seedDescriptor, seedManifest))
+	must(f, errors.Join(err, w.Close()))
+	f.Add(box.Bytes())
 	f.Fuzz(func(t *testing.T, archive []byte) {
 		archive = bytes.Clone(archive)
 		for b := archive; len(b) >= blockBytes; b = b[blockBytes:] {
