@@ -243,7 +243,7 @@ func (s *parentSearch) judge(path string, salvageable bool) bool {
 func (s *parentSearch) findByIdentity() (string, error) {
 	dirs := []string{s.child.Source.Dir()}
 	// VirtualBox keeps the base above its snapshots.
-	if filepath.Base(dirs[0]) == "Snapshots" && !s.opts.Confine {
+	if filepath.Base(dirs[0]) == "Snapshots" && (!s.opts.Confine || s.isAllowed(filepath.Dir(dirs[0]))) {
 		dirs = append(dirs, filepath.Dir(dirs[0]))
 	}
 	var found []string
