@@ -341,14 +341,14 @@ func TestPowerCuts(t *testing.T) {
 	collectRarely(t)
 	var total, layouts atomic.Int64
 	t.Cleanup(func() {
-		// Unless -run chose some of the layouts.
+		// Unless -run chose some of the layouts, or some skipped for want of a tool.
 		if t.Logf("%d distinct crash states", total.Load()); int(layouts.Load()) == len(crashLayouts()) && int(total.Load()) < *crashStates {
 			t.Errorf("want at least %d", *crashStates)
 		}
 	})
 	eachWriteLayout(t, crashDiskBytes, crashLayout, func(t *testing.T, w writeTarget) {
-		layouts.Add(1)
 		total.Add(int64(newCrashRig(t, w).cutPower(crashQuota(filepath.Base(t.Name()), *crashStates))))
+		layouts.Add(1)
 	})
 }
 
