@@ -14,7 +14,7 @@ import (
 func checkCommand() *cli.Command {
 	return &cli.Command{
 		Name: "check", ArgsUsage: "IMAGE", Usage: "look for faults in the whole chain",
-		Description: "Reports each fault with its file and offset, and verifies an OVA's manifest.\nThe exit status is 3 if any fault remains.",
+		Description: "Reports each fault with its file and offset, and verifies an OVA's manifest and an E01's hashes.\nThe exit status is 3 if any fault remains.",
 		Flags:       withOpenFlags(jsonFlag(), withFlag(), boolFlag("repair", "mend what is certain, in the top layer only")),
 		Action:      runCheck,
 	}

@@ -26,7 +26,8 @@ import (
 func hashCommand() *cli.Command {
 	return &cli.Command{
 		Name: "hash", ArgsUsage: "IMAGE", Usage: "print the SHA-256 of the virtual disk, or of a volume",
-		Description: "It equals that of the mounted or exported raw file. One hash is printed as sha256sum prints it,\nand several as \"SHA256 (IMAGE) = ...\".",
+		Description: "It equals that of the mounted or exported raw file. It is not that of the image's own file, so\n" +
+			"sha256sum -c does not apply. One hash is printed as \"HASH  IMAGE\", and several as \"SHA256 (IMAGE) = HASH\".",
 		Flags: withSourceFlags(
 			boolFlag("md5", "also compute the MD5, in the same pass"), boolFlag("sha1", "also compute the SHA-1, in the same pass"),
 			boolFlag("sha256", "compute the SHA-256, as is always done"),

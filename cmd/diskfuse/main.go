@@ -66,18 +66,24 @@ func main() {
 	}
 }
 
+func asksForHelp(arg string) bool { return arg == "help" || arg == "--help" || arg == "-h" }
+
 func run(args []string) error {
 	app := newApp()
 	if len(args) == 1 && args[0] == "version" {
 		args = []string{"--version"}
 	}
-	if len(args) > 1 && (args[0] == "help" || args[0] == "--help" || args[0] == "-h") && args[1] != "help" && app.Command(args[1]) == nil {
+	if len(args) > 1 && asksForHelp(args[0]) && !asksForHelp(args[1]) && app.Command(args[1]) == nil {
 		return usageError{problem: fmt.Sprintf("there is no command %q", args[1])}
 	}
 	return app.Run(append([]string{app.Name}, flagsFirst(app, args)...))
 }
 
+// The parser's help names a repeatable flag twice, which pushes every description far to the right.
+var repetition, describeFlag = regexp.MustCompile(` \[ --.*? \]`), cli.FlagStringer
+
 func newApp() *cli.App {
+	cli.FlagStringer = func(f cli.Flag) string { return repetition.ReplaceAllString(describeFlag(f), "") }
 	cli.VersionFlag = &cli.BoolFlag{Name: "version", Aliases: []string{"V"}, Usage: "print the build", DisableDefaultText: true}
 	cli.HelpFlag = &cli.BoolFlag{Name: "help", Aliases: []string{"h"}, Usage: "show help", DisableDefaultText: true}
 	onUsageError := func(c *cli.Context, err error, _ bool) error {

@@ -25,8 +25,8 @@ func mountCommand() *cli.Command {
 	return &cli.Command{
 		Name: "mount", ArgsUsage: "IMAGE... DIR", Usage: "serve each image as a raw file",
 		Description: "Each disk is DIR/NAME.raw. Beside it, DIR/NAME/ holds info.json, its partitions (part1.raw),\n" +
-			"logical volumes (lvm/), decrypted ones (unlocked/) and earlier states (snapshots/). The raw files'\n" +
-			"paths are printed once they can be read. DIR is created if it is missing. The default is read-only.\n" +
+			"other volumes (lvm/, md/, unlocked/ and so on) and earlier states (snapshots/). The disks' paths\n" +
+			"are printed once they can be read. DIR is created if it is missing. The default is read-only.\n" +
 			"The files cannot be truncated, so write to them with dd conv=notrunc, not with cp or >.",
 		Flags: withOpenFlags(append([]cli.Flag{
 			boolFlag("rw", "write to the image's top layer"),

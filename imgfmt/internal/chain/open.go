@@ -103,7 +103,7 @@ func (b *builder) build(top locate.Source, name string) error {
 	if d.links[0].Archive != nil {
 		d.name = d.links[0].Source.Stem()
 	} else if b.opts.Disk != "" && b.opts.Disk != "1" {
-		b.warnf(top.Path, "--disk is ignored, as this is not an archive")
+		b.warnf(top.Path, "--disk is ignored, as this is a single disk")
 	}
 	if err := b.addAncestors(); err != nil {
 		return err
