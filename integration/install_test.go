@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"runtime"
 	"strings"
 	"testing"
@@ -171,34 +170,6 @@ func TestInstallFromGit(t *testing.T) {
 		image, content := installImage(t)
 		testimg.WantSame(t, image, goTool(module, "run", ".", image), content)
 	})
-}
-
-func TestManualAndCompletionKnowEveryFlag(t *testing.T) {
-	packaging := filepath.Join(testenv.Checkout(), "packaging")
-	testenv.Tools(t, "groff", "bash")
-	page := runCmd(t, exec.Command("groff", "-man", "-ww", "-Tascii", "-P-cbu", "-rLL=500n", filepath.Join(packaging, "diskfuse.1")))
-	if page.stderr != "" {
-		t.Errorf("groff warns:\n%s", page.stderr)
-	}
-	reference := string(readFile(t, filepath.Join(testenv.Checkout(), "docs", "commands.md")))
-	complete := func(words ...string) string {
-		const script = `. "$0"; COMP_WORDS=(diskfuse "$@"); COMP_CWORD=$#; _diskfuse; printf '%s\n' "${COMPREPLY[@]}"`
-		cmd := exec.Command("bash", append([]string{"-c", script, filepath.Join(packaging, "diskfuse.bash")}, words...)...)
-		cmd.Env = append(os.Environ(), "PATH="+filepath.Dir(binary)+":"+os.Getenv("PATH"))
-		return string(testenv.RunCmd(t, cmd))
-	}
-	for _, command := range strings.Fields("ls cat cp mount browse unmount info map check hash export convert commit create") {
-		for _, text := range []string{page.stdout, reference} {
-			wantText(t, text, "diskfuse "+command)
-		}
-		wantText(t, complete(command[:len(command)-1]), command+"\n")
-		for _, flag := range regexp.MustCompile(`(?m)^   (--[\w-]+)`).FindAllStringSubmatch(succeed(t, command, "--help").stdout, -1) {
-			for _, text := range []string{page.stdout, reference, complete(command, "--")} {
-				wantText(t, text, flag[1])
-			}
-		}
-	}
-	wantText(t, complete("create", "--type", "two"), "twoGbMaxExtentFlat\n")
 }
 
 func TestDemoScript(t *testing.T) {

@@ -1,16 +1,29 @@
 #compdef diskfuse
-# Commands and flags come from diskfuse's own help.
-local -a found
-if (( CURRENT == 2 )); then
-	found=(${(f)"$(diskfuse --help | sed -n '/^COMMANDS:/,/^$/s/^   \([a-z]*\).*   *\(.*\)/\1:\2/p')"})
-	_describe command found
-elif [[ $words[CURRENT-1] == --format ]]; then
-	compadd vmdk vhd vhdx qcow2 vdi e01 ova split raw
-elif [[ $words[CURRENT-1] == --type ]]; then
-	compadd $(diskfuse create --help | sed -n 's/.*TYPE: //p' | tr -d ,)
+# Commands, flags and values come from diskfuse's own help.
+
+# Offers the names in one section of the help that the other arguments ask for.
+_diskfuse_names() {
+	local -a found=(${(f)"$(diskfuse ${@:2} --help 2>/dev/null |
+		sed -En "/^$1:/,/^[A-Z]/s/^   ([-a-z][-a-zA-Z0-9]*)(, ([-a-zA-Z]+))?.*  (.*)/\1:\4\n\3:\4/p" | sed '/^:/d')"})
+	[[ $1 == OPTIONS ]] && found+=('--help:show help')
+	_describe ${(L)1} found
+}
+
+local flag=$words[CURRENT-1]
+if [[ $PREFIX == --*=* ]]; then
+	flag=${PREFIX%%=*}
+	compset -P 1 '*='
+fi
+if (( CURRENT == 2 )) && [[ $PREFIX == -* ]]; then
+	_diskfuse_names 'GLOBAL OPTIONS'
+elif (( CURRENT == 2 )) || [[ $words[2] == help ]]; then
+	_diskfuse_names COMMANDS
+elif [[ $flag == (--format|--type) ]]; then
+	compadd $(diskfuse $words[2] --help 2>/dev/null | sed -En "/^   $flag /{s/.*(FORMAT is|TYPE:) //;s/,| or//g;p;}")
+elif [[ $flag == -o ]]; then
+	compadd ro
 elif [[ $PREFIX == -* ]]; then
-	found=(${(f)"$(diskfuse $words[2] --help 2>/dev/null | sed -n 's/^   \(--[a-z0-9-]*\).*   *\(.*\)/\1:\2/p')"})
-	_describe flag found
+	_diskfuse_names OPTIONS $words[2]
 else
 	_files
 fi

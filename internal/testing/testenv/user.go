@@ -107,6 +107,12 @@ func (u *User) PermitAllowOther(t testing.TB) {
 	RunCmd(t, u.asRoot("sh", "-c", `echo user_allow_other >"$1/fuse.conf"`, "sh", u.private))
 }
 
+// ForbidFUSE closes the namespace's /dev/fuse to the user, as an unprivileged container does.
+func (u *User) ForbidFUSE(t testing.TB) {
+	t.Helper()
+	RunCmd(t, u.asRoot("chmod", "0", filepath.Join(u.private, "fuse")))
+}
+
 // Reach returns the path by which the test itself gets to a path in the user's namespace.
 func (u *User) Reach(path string) string { return fmt.Sprintf("/proc/%d/root%s", u.holder, path) }
 
