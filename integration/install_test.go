@@ -37,8 +37,16 @@ func mountWithInstalled(t *testing.T, program string) {
 	testenv.Run(t, program, "unmount", dir)
 }
 
+func skipBuildIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it builds the program again")
+	}
+}
+
 func runMake(t *testing.T, args ...string) string {
 	t.Helper()
+	skipBuildIfShort(t)
 	return string(testenv.Run(t, "make", append([]string{"-C", testenv.Checkout()}, args...)...))
 }
 
@@ -135,6 +143,8 @@ func main() {
 // The module comes from a git repository on this machine, and its dependencies
 // from the module cache, so nothing reaches the network.
 func TestInstallFromGit(t *testing.T) {
+	skipBuildIfShort(t)
+	testenv.Tools(t, "git")
 	repo, gopath := filepath.Join(t.TempDir(), "repo"), t.TempDir()
 	in := func(dir, name string, args ...string) *exec.Cmd {
 		cmd := exec.Command(name, args...)
@@ -174,6 +184,7 @@ func TestInstallFromGit(t *testing.T) {
 
 func TestDemoScript(t *testing.T) {
 	testenv.FUSE(t)
+	testenv.Tools(t, "mktemp", "find")
 	work := t.TempDir()
 	cmd := exec.Command(filepath.Join(testenv.Checkout(), "scripts", "demo"), binary)
 	cmd.Env = append(os.Environ(), "TMPDIR="+work)

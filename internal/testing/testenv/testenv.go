@@ -37,7 +37,7 @@ func Root(t testing.TB) {
 	}
 }
 
-// FUSE ends the test unless it may open the FUSE device.
+// FUSE ends the test unless it may make FUSE mounts.
 func FUSE(t testing.TB) {
 	t.Helper()
 	dev, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
@@ -46,6 +46,9 @@ func FUSE(t testing.TB) {
 		return
 	}
 	_ = dev.Close()
+	if os.Geteuid() != 0 {
+		Tools(t, "fusermount3")
+	}
 }
 
 // Run runs an outside tool, which must succeed, and returns its standard output.
