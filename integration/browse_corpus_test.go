@@ -24,14 +24,15 @@ func TestUserBrowsesTheCorpus(t *testing.T) {
 	u.PermitAllowOther(t)
 	for _, row := range rows {
 		file, state, fsType, list := row[0], row[1], row[2], row[3]
-		if strings.HasPrefix(state, "shadow") {
-			continue
-		}
 		t.Run(filepath.Base(list), func(t *testing.T) {
 			image := u.Copy(t, testenv.Unpack(t, file)[0])
 			args := []string{"browse", "--allow-other", "--raw-links", "--json", image, "mnt"}
 			if state == "unreplayed" {
 				args = append(args, "--no-replay")
+			}
+			suffix := ""
+			if strings.HasPrefix(state, "shadow") {
+				args, suffix = append(args, "--shadows"), "-"+state
 			}
 			var table report.Guest
 			noError(t, json.Unmarshal(u.Run(t, binary, args...), &table))
@@ -39,7 +40,9 @@ func TestUserBrowsesTheCorpus(t *testing.T) {
 				u.Run(t, binary, "unmount", "mnt")
 				noError(t, os.Remove(image))
 			}()
-			i := slices.IndexFunc(table.Volumes, func(v report.GuestVolume) bool { return v.FileSystem != nil && v.FileSystem.Type == fsType })
+			i := slices.IndexFunc(table.Volumes, func(v report.GuestVolume) bool {
+				return v.FileSystem != nil && v.FileSystem.Type == fsType && strings.HasSuffix(filepath.Clean(v.Path), suffix)
+			})
 			if i < 0 {
 				t.Fatalf("no volume is %s: %+v", fsType, table.Volumes)
 			}

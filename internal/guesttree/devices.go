@@ -126,7 +126,9 @@ func (d *devices) find(line fstabLine) (*Volume, error) {
 	}
 	var found []*Volume
 	for _, v := range d.machine.volumes {
-		if !v.Source.Past && d.names(device, v, line.fsType) {
+		// A snapshot shares its origin's UUID and label, but has a path of its own.
+		byOwnPath := v.Source.Logical != nil && strings.HasPrefix(device, "/dev/")
+		if (!v.Source.Past || byOwnPath) && d.names(device, v, line.fsType) {
 			found = append(found, v)
 		}
 	}

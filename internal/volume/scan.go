@@ -182,6 +182,9 @@ func probeThrough(v *Volume) func() fsprobe.Result {
 // Supersede marks v, and what lies on it, as past: another volume has its
 // content, and is the one that a guest uses.
 func (s *Scan) Supersede(v *Volume) {
+	if v.Past {
+		return
+	}
 	v.Past = true
 	for _, above := range s.result.Volumes {
 		above.Past = above.Past || slices.ContainsFunc(above.On, func(below *Volume) bool { return below.Past })

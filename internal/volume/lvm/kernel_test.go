@@ -55,6 +55,11 @@ func TestThinVolumes(t *testing.T) {
 			t.Errorf("%s has %d bytes that are not holes", name, v.Allocated())
 		}
 	}
+	for name, v := range volumes {
+		if v.Past != slices.Contains([]string{"snap", "second", "classic"}, name) {
+			t.Errorf("%s: Past is %v", name, v.Past)
+		}
+	}
 	if details := fmt.Sprint(volumes["outer"].Details); details != "[{type thin} {pool pool} {external origin base}]" {
 		t.Errorf("details %s", details)
 	}
@@ -153,6 +158,24 @@ func TestBudgets(t *testing.T) {
 		atEdge, _ := scanWith(needed)
 		if pastEdge, _ := scanWith(needed - 1); atEdge || !pastEdge {
 			t.Errorf("limit %d, lowered to %d: refused %v, and %v with one less", limit, needed, atEdge, pastEdge)
+		}
+	}
+}
+
+func TestSnapshotOfATemplateIsNotPast(t *testing.T) {
+	const writable, readOnly, skipped = `"READ", "WRITE"`, `"READ"`, `"READ", "WRITE", "ACTIVATION_SKIP"`
+	for _, c := range []struct {
+		origin, snapshot string
+		past             bool
+	}{{writable, writable, true}, {readOnly, writable, false}, {readOnly, readOnly, true}, {skipped, writable, false}, {skipped, skipped, true}} {
+		const linear = `segment_count = 1 segment1 { start_extent = 0 extent_count = 2 type = "striped" stripe_count = 1 stripes = [%q, 0] }`
+		head, _, _ := strings.Cut(builtText, "logical_volumes")
+		text := head + fmt.Sprintf(`logical_volumes { base { id = "a" status = [%s, "VISIBLE"] `+linear+` } clone { id = "b" status = [%s] `+linear+` }
+			snapshot0 { id = "c" status = ["READ", "VISIBLE"] segment_count = 1
+			segment1 { start_extent = 0 extent_count = 2 type = "snapshot" chunk_size = 1 origin = "base" cow_store = "clone" } } } }`,
+			c.origin, "pv0", c.snapshot, "pv1")
+		if clone := expect(t, builtGroup(text), "vg/base[0] vg/clone[0 1]")[1]; clone.Past != c.past {
+			t.Errorf("%+v: Past is %v", c, clone.Past)
 		}
 	}
 }

@@ -49,6 +49,8 @@ type logicalVolume struct {
 	writeMostly bool // it is an image of a RAID 1 volume that may lag behind
 	segments    []segment
 	fault       error // why it cannot be mapped, whatever devices there are
+	// frozen and skipped are its own flags: it is read-only, or is not activated at boot.
+	frozen, skipped bool
 
 	pool *section // its segment, if it is a thin pool
 	// snapshot is the segment of the classic snapshot that shows under this name.
@@ -164,6 +166,7 @@ func (p *groupParser) parseVolumes(lvs []*section) error {
 		lv.writeMostly = text.hasFlag("WRITEMOSTLY")
 		// A shared group hides WRITE from old tools under another name.
 		lv.readOnly = !text.hasFlag("WRITE") && !text.hasFlag("WRITE_LOCKED")
+		lv.frozen, lv.skipped = lv.readOnly, text.hasFlag("ACTIVATION_SKIP")
 		lv.segments, lv.fault = p.parseSegments(text)
 		p.lvs, p.byName[lv.name] = append(p.lvs, lv), lv
 	}

@@ -57,7 +57,7 @@ func (b *builder) snapshot(v *built, text *section) error {
 		return err
 	}
 	// The origin of a sparse volume is a hidden one of zeros.
-	v.isSnapshot = v.lv.merging == "" && origin.lv.visible
+	v.isSnapshot = v.lv.merging == "" && origin.lv.visible && !v.lv.succeeds(origin.lv)
 	s := &snapshot{origin: origin.View, store: store.View, chunkBytes: sectorBytes}
 	v.set(s, origin.Size())
 	header := make([]byte, sectorBytes)
@@ -127,4 +127,11 @@ func (s *snapshot) Map(off, length int64) (rangemap.Run, error) {
 		chunks++
 	}
 	return rangemap.At(s.store, rest[0].store*s.chunkBytes+within, chunks*s.chunkBytes-within), nil
+}
+
+// succeeds reports whether a snapshot is the one in use, and its origin only a
+// template. Both then count as systems, since to pass over the one that the
+// guest boots would silently show old files.
+func (lv *logicalVolume) succeeds(origin *logicalVolume) bool {
+	return origin != nil && !lv.frozen && (origin.frozen || origin.skipped && !lv.skipped)
 }

@@ -56,7 +56,7 @@ type thinVolume struct {
 }
 
 func (b *builder) thin(v *built, text *section) (rangemap.Mapper, error) {
-	v.isSnapshot = text.text("origin") != ""
+	v.isSnapshot = text.text("origin") != "" && !v.lv.succeeds(b.group.byName[text.text("origin")])
 	v.detail("type", "thin")
 	v.detail("pool", text.text("thin_pool"))
 	v.detail("origin", text.text("origin"))

@@ -97,3 +97,23 @@ func wantRows(t *testing.T, result *volume.Result, kind *volume.Kind, rows []cor
 		left = slices.Delete(left, i, i+1)
 	}
 }
+
+// Each volume that Windows made redundant is the same without any one of its disks.
+func TestDegradedDynamicVolumes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("these images are large")
+	}
+	for _, cells := range testenv.CorpusTable(t, "volumes.tsv") {
+		for word, file := range map[string]string{"mirror,": "-mirrored-", "RAID-5,": "-raid5-"} {
+			if !strings.HasPrefix(cells[4], "LDM") || !strings.Contains(cells[4], word) {
+				continue
+			}
+			disks := openCorpus(t, slices.DeleteFunc(strings.Fields(cells[0]), func(name string) bool { return !strings.Contains(name, file) }))
+			kind := Kinds[slices.IndexFunc(Kinds, func(k *volume.Kind) bool { return k.Name == "ldm" })]
+			for i := range disks {
+				result := Disks(volume.Options{}, slices.Delete(slices.Clone(disks), i, i+1)...)
+				wantRows(t, result, kind, []corpusRow{{bytes: cells[2], sha256: cells[3], what: cells[4]}})
+			}
+		}
+	}
+}

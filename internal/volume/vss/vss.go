@@ -31,7 +31,11 @@ var Kind = &volume.Kind{Name: "shadow", Title: "Volume Shadow Copy", Folder: "sh
 	return &finder{scan: s, stores: map[guid][]storePlace{}, budget: newBudget(maxDescriptors)}
 }}
 
+// maxScanEntries bounds the work of matching shadow copies with their stores.
+const maxScanEntries = 1 << 14
+
 type finder struct {
+	entries int // of all catalogs so far
 	scan    *volume.Scan
 	waiting []*catalog
 	stores  map[guid][]storePlace // of all catalogs
@@ -47,6 +51,10 @@ func (f *finder) Examine(v *volume.Volume) {
 		f.scan.WarnAbout(v, "its shadow copies are left out, as their catalog cannot be read: %v", err)
 	}
 	if c == nil {
+		return
+	}
+	if f.entries += len(c.copies) + len(c.stores); f.entries > maxScanEntries {
+		f.scan.Warn("shadow copies and stores past the limit of %d are left out", maxScanEntries)
 		return
 	}
 	f.waiting = append(f.waiting, c)
