@@ -12,18 +12,20 @@ import (
 	"testing"
 
 	"github.com/diskfuse/diskfuse/internal/host/mounts"
+	"github.com/diskfuse/diskfuse/internal/testing/fscheck"
 	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 	"github.com/diskfuse/diskfuse/internal/testing/testimg"
 )
 
 // recipeTests has a test for each title in recipes.md. It is given that recipe's blocks of commands.
 var recipeTests = map[string]func(t *testing.T, blocks []string){
-	"Get a file from a VM's folder": testFileFromFolder,
-	"Edit a file in a guest":        testEditInGuest,
-	"Repair a guest's file system":  testRepair,
-	"Compare two snapshots":         testCompareSnapshots,
-	"Verify an E01":                 testVerifyE01,
-	"Test an OVA in a CI job":       testOVAWithoutFUSE,
+	"Get a file from a VM's folder":      testFileFromFolder,
+	"Edit a file in a guest":             testEditInGuest,
+	"Repair a guest's file system":       testRepair,
+	"Compare two snapshots":              testCompareSnapshots,
+	"Examine an encrypted Windows guest": testEncryptedWindows,
+	"Verify an E01":                      testVerifyE01,
+	"Test an OVA in a CI job":            testOVAWithoutFUSE,
 }
 
 func TestRecipes(t *testing.T) {
@@ -138,6 +140,24 @@ func testCompareSnapshots(t *testing.T, blocks []string) {
 	runAsUser(t, u, blocks, base, snapshot)
 	wantInFile(t, u.Home+"/changed-ranges.txt", "web-000001.vmdk")
 	wantInFile(t, u.Home+"/changes.diff", "< web", "> renamed")
+}
+
+func testEncryptedWindows(t *testing.T, blocks []string) {
+	u := testenv.NewUser(t)
+	const recoveryPassword = "000011-000022-000033-000044-000055-000066-000077-000088"
+	volume, wim := fscheck.Format(t, 4*mebibyte, "mkntfs", "-qFf"), filepath.Join(t.TempDir(), "files.wim")
+	testenv.Run(t, "wimlib-imagex", "capture", fillTree(t, t.TempDir(), map[string]string{"Windows/System32/": "", "Users/ada/notes.txt": "then\n"}), wim)
+	testenv.Run(t, "wimlib-imagex", "apply", wim, volume)
+	past := readFile(t, volume)
+	testenv.Run(t, "ntfscp", volume, fileWith(t, "notes", []byte("now\n")), "Users/ada/notes.txt")
+	locked := testimg.BitLocker{RecoveryPassword: recoveryPassword}.Encrypt(testimg.WithShadowCopy(readFile(t, volume), past))
+	image := filepath.Join(t.TempDir(), "laptop.vhdx")
+	testimg.Convert(t, image, readFile(t, diskOf(t, "disk", blankFile(t, "reserved", mebibyte), fileWith(t, "locked", locked))), "vhdx", "block_size=1M")
+
+	wantText(t, runAsUser(t, u, blocks, image, fileWith(t, "recovery.txt", []byte(recoveryPassword+"\n"))), "part2-shadow1")
+	wantContent(t, u.Home+"/notes-now.txt", []byte("now\n"))
+	wantContent(t, u.Home+"/notes-then.txt", []byte("then\n"))
+	wantContent(t, u.Home+"/mft.bin", testenv.Run(t, "icat", volume, "0"))
 }
 
 func testVerifyE01(t *testing.T, blocks []string) {
