@@ -85,7 +85,7 @@ func openOptions(c *cli.Context) (imgfmt.Options, error) {
 // withGuestFlags adds the flags that say how to read an image and the file systems in it.
 func withGuestFlags(own ...cli.Flag) []cli.Flag {
 	return withOpenFlags(append(own,
-		boolFlag("no-replay", "show each file system as it lies, without its journal"),
+		boolFlag("no-replay", "show each file system as it lies on the disk, without replaying its journal"),
 		boolFlag("shadows", "also show Volume Shadow Copies, as part2-shadow1 and on"),
 		keyFileFlag(),
 	)...)
