@@ -19,7 +19,7 @@ BENCH_PACKAGES = fuse3 e2fsprogs fio qemu-utils qemu-system-common libvmdk-utils
 TEST_PACKAGES = fuse3 fdisk e2fsprogs gcc libc6-dev git fio qemu-utils 7zip xz-utils util-linux mount gdisk lvm2 \
 	sleuthkit xfsprogs btrfs-progs ntfs-3g exfat-fuse exfatprogs dosfstools mtools cryptsetup-bin \
 	f2fs-tools squashfs-tools genisoimage erofs-utils apfsprogs rpm groff-base \
-	attr acl libarchive-tools dislocker ewf-tools wimtools make zsh fish
+	attr acl libarchive-tools dislocker ewf-tools wimtools libvshadow-utils make zsh fish
 
 # An ordinary user's PATH lacks mkfs and sfdisk.
 export PATH := $(PATH):/usr/sbin:/sbin

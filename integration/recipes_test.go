@@ -150,7 +150,11 @@ func testEncryptedWindows(t *testing.T, blocks []string) {
 	testenv.Run(t, "wimlib-imagex", "apply", wim, volume)
 	past := readFile(t, volume)
 	testenv.Run(t, "ntfscp", volume, fileWith(t, "notes", []byte("now\n")), "Users/ada/notes.txt")
-	locked := testimg.BitLocker{RecoveryPassword: recoveryPassword}.Encrypt(testimg.WithShadowCopy(readFile(t, volume), past))
+	plain := testimg.WithShadowCopy(readFile(t, volume), past)
+	outside := fscheck.MountWith(t, "vshadowmount", fileWith(t, "plain", plain))
+	wantText(t, string(testenv.Run(t, "ntfscat", outside.Dir+"/vss1", "Users/ada/notes.txt")), "then\n")
+	outside.Unmount()
+	locked := testimg.BitLocker{RecoveryPassword: recoveryPassword}.Encrypt(plain)
 	image := filepath.Join(t.TempDir(), "laptop.vhdx")
 	testimg.Convert(t, image, readFile(t, diskOf(t, "disk", blankFile(t, "reserved", mebibyte), fileWith(t, "locked", locked))), "vhdx", "block_size=1M")
 
