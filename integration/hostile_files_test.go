@@ -20,6 +20,9 @@ import (
 // values, in a small file and in a sparse one of 1 TiB. Under the caps, the
 // binary must end by itself, with a status and not a crash.
 func TestHostileHeaders(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it runs the program for every field")
+	}
 	disk := baseDisk[:2*caseGrain]
 	d := &testimg.Descriptor{}
 	// A field is an offset in the file and a width.

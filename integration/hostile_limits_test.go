@@ -58,6 +58,9 @@ func zeroLine(sectors int) testimg.ExtentLine {
 }
 
 func TestHostileLimits(t *testing.T) {
+	if testing.Short() {
+		t.Skip("its images are as large as the limits allow")
+	}
 	cases := sceneCases{
 		"64 TiB of VMDK": func(s scene) {
 			s.describe("d", zeroLine(limitBytes/512))
