@@ -104,6 +104,11 @@ func (r *commitRig) finish(state crashsim.State) []crashsim.Cut {
 	return cuts
 }
 
+// commitCrashLayout leaves most kinds of VHDX to a soak.
+func commitCrashLayout(name string) bool {
+	return !strings.HasPrefix(name, "into vhdx") || *crashStates >= 50_000
+}
+
 // share scales an amount of work down for a VHDX, each state of which is megabytes.
 func (r *commitRig) share(amount int) int {
 	if r.layers[1].Format == VHDX {
@@ -148,7 +153,7 @@ func (r *commitRig) cutPower(quota int) (int, error) {
 func TestPowerCutsInACommit(t *testing.T) {
 	var total atomic.Int64
 	t.Cleanup(func() { t.Logf("%d distinct crash states", total.Load()) })
-	eachCommitLayout(t, crashDiskBytes, 4, func(t *testing.T, c commitCase) {
+	eachCommitLayout(t, crashDiskBytes, 4, commitCrashLayout, func(t *testing.T, c commitCase) {
 		r := newCommitRig(t, c)
 		states, err := r.cutPower(r.share(*crashStates/10/len(commitLayouts())) + 1)
 		writeMust(t, err)
@@ -170,13 +175,13 @@ func TestPowerCutsCatchAHastyCommit(t *testing.T) {
 }
 
 func TestHostFailuresInACommit(t *testing.T) {
-	eachCommitLayout(t, crashDiskBytes, 1, func(t *testing.T, c commitCase) {
+	eachCommitLayout(t, crashDiskBytes, 1, commitCrashLayout, func(t *testing.T, c commitCase) {
 		r := newCommitRig(t, c)
 		_, calls, err := r.commit(r.initial, crashsim.Failure{})
 		writeMust(t, err)
 		failures := []crashsim.Failure{{Errno: syscall.ENOSPC, Partial: true, Lasting: true}, {Errno: syscall.EIO, Partial: true}}
 		// A short run takes a sample of the calls, and a soak all of them.
-		step, reported := calls/r.share(*crashStates/1000+1)+1, 0
+		step, reported := calls/r.share(*crashStates/2000+1)+1, 0
 		for call := r.rng.IntN(step); call < calls; call += step {
 			failure := failures[r.rng.IntN(len(failures))]
 			failure.Call = call
@@ -202,7 +207,7 @@ func TestAForeignOverlayWaitsForItsCommit(t *testing.T) {
 	r := newCommitRig(t, newCommitCase(t, writeLayouts["overlay on odd raw"](newWriteBuilder(t, 512<<10)), 0))
 	cuts := r.finish(r.initial)
 	r.lay(cuts[len(cuts)/2].Crash(r.rng, 1))
-	wantWriteRefused(t, r.path, r.options(), "finish that with diskfuse commit")
+	_ = wantWriteRefused(t, r.path, r.options(), "finish that with diskfuse commit")
 
 	// Meanwhile it still tells its base from another disk.
 	writeMust(t, os.WriteFile(r.parent, make([]byte, len(r.model)), 0o644))

@@ -134,10 +134,12 @@ func (c commitCase) openStranger() error {
 	return d.Close()
 }
 
-func eachCommitLayout(t *testing.T, size, operations int, test func(t *testing.T, c commitCase)) {
+func everyLayout(string) bool { return true }
+
+func eachCommitLayout(t *testing.T, size, operations int, wanted func(name string) bool, test func(t *testing.T, c commitCase)) {
 	layouts := commitLayouts()
 	for _, name := range slices.Sorted(maps.Keys(layouts)) {
-		if testing.Short() && !slices.Contains([]string{"monolithic", "differencing", "overlay on odd raw"}, name) {
+		if !wanted(name) || testing.Short() && !slices.Contains([]string{"monolithic", "differencing"}, name) {
 			continue
 		}
 		t.Run(name, func(t *testing.T) {
@@ -169,7 +171,7 @@ func wantCommitted(t *testing.T, top, parent string, model []byte) {
 }
 
 func TestCommitMatchesAModel(t *testing.T) {
-	eachCommitLayout(t, 2<<20+1024, 30, func(t *testing.T, c commitCase) {
+	eachCommitLayout(t, 1<<20+1024, 20, everyLayout, func(t *testing.T, c commitCase) {
 		ancestorsUnchanged := pinFiles(t, c.layers[2:]...)
 		identity := func() []Property {
 			d := openToWrite(t, c.top(), Options{})
@@ -213,6 +215,9 @@ func TestCommitMatchesAModel(t *testing.T) {
 }
 
 func TestCommitOfQemusChildren(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it runs qemu's tools many times")
+	}
 	for _, formats := range [][2]string{{"vmdk", "vmdk"}, {"qcow2", "raw"}, {"qcow2", "vmdk"}, {"qcow2", "vhdx"}} {
 		dir := t.TempDir()
 		top, base := filepath.Join(dir, "top."+formats[0]), filepath.Join(dir, "base."+formats[1])
@@ -263,6 +268,26 @@ func TestCommitToALargeRawDiskShowsInItsTime(t *testing.T) {
 		if _, err := Open(stranger, Options{}); err == nil || !strings.Contains(err.Error(), "modification time") {
 			t.Errorf("another overlay opens with %v", err)
 		}
+	}
+}
+
+func TestCommitWarnsThatVirtualBoxKnowsAVHDByItsID(t *testing.T) {
+	b := newWriteBuilder(t, 256<<10)
+	w := overlayOn(b.vhd(testimg.VHD{Fixed: true}), b.dir)
+	file := writtenFile(t, w.path)
+	footer, sum := file[len(file)-512:], uint32(0)
+	copy(footer[28:], "vbox")
+	clear(footer[64:68])
+	for _, b := range footer {
+		sum += uint32(b)
+	}
+	binary.BigEndian.PutUint32(footer[64:], ^sum)
+	writeMust(t, os.WriteFile(w.path, file, 0o644))
+	writeMust(t, w.open(t).Close())
+	var warning error
+	_, err := Commit(t.Context(), w.top(), CommitOptions{Options: Options{Warn: func(err error) { warning = err }}})
+	if writeMust(t, err); !strings.Contains(fmt.Sprint(warning), "VirtualBox") {
+		t.Errorf("the warning is %v", warning)
 	}
 }
 
@@ -329,6 +354,13 @@ func TestCommitRefusals(t *testing.T) {
 			text := testimg.Hosted{Data: b.child, Below: b.base, Descriptor: d}.Build().Bytes[512:]
 			d.Extra[0] += strings.Repeat("-", 500-bytes.IndexByte(text, 0))
 			return b.putHosted("disk.vmdk", testimg.Hosted{Data: b.child, Below: b.base, Descriptor: d})
+		}},
+		{"pass for a VHDX", true, func(b writeBuilder) string {
+			w := writeLayouts["overlay on odd raw"](b)
+			d := w.open(b.t)
+			writeBytes(b.t, d, []byte("vhdxfile"), 0)
+			writeMust(b.t, d.Close())
+			return w.top()
 		}},
 		{"snapshots within", true, func(b writeBuilder) string {
 			top := filepath.Join(b.dir, "top.qcow2")

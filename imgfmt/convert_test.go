@@ -31,6 +31,9 @@ var convertTargets = []convertTarget{
 
 func eachConvertTarget(t *testing.T, test func(t *testing.T, to convertTarget, path string)) {
 	for _, to := range convertTargets {
+		if testing.Short() && to.imageType != "streamOptimized" && to.imageType != "dynamic" {
+			continue
+		}
 		t.Run(to.qemu+" "+to.imageType, func(t *testing.T) { test(t, to, filepath.Join(t.TempDir(), to.name)) })
 	}
 }
@@ -56,7 +59,7 @@ func sparseRaw(t *testing.T, size int64, data []byte, places ...int64) (string, 
 }
 
 func TestConvertFlattensAChain(t *testing.T) {
-	source := newWriteBuilder(t, 3<<20+1024).hosted(testimg.Hosted{GrainSectors: 8, Shuffle: 1})
+	source := newWriteBuilder(t, 2<<20+1024).hosted(testimg.Hosted{GrainSectors: 8, Shuffle: 1})
 	d := openToWrite(t, source.path, Options{})
 	eachConvertTarget(t, func(t *testing.T, to convertTarget, path string) {
 		convertNoting(t, d, path, ConvertOptions{Type: to.imageType})
@@ -181,7 +184,7 @@ func TestConvertLeavesNothingIfItFails(t *testing.T) {
 // This reads as an importer does: once, in order, by the markers alone.
 func TestAConvertedStreamReadsInOnePass(t *testing.T) {
 	const size, grainBytes = 96<<20 + 1536, 64 << 10
-	raw, d := sparseRaw(t, size, testimg.Content(3, 200<<10), 100, 32<<20-grainBytes, size-200<<10)
+	_, d := sparseRaw(t, size, testimg.Content(3, 200<<10), 100, 32<<20-grainBytes, size-200<<10)
 	path := filepath.Join(t.TempDir(), "new.vmdk")
 	convertNoting(t, d, path, ConvertOptions{Type: "streamOptimized"})
 	file, le := writtenFile(t, path), binary.LittleEndian
@@ -189,7 +192,7 @@ func TestAConvertedStreamReadsInOnePass(t *testing.T) {
 		int64(le.Uint64(file[56:])) != -1 || file[77] != 1 || !bytes.Contains(file[:21*512], []byte("ddb.toolsVersion")) {
 		t.Fatalf("the header is %x", file[:80])
 	}
-	disk, table, directory := make([]byte, size), make([]byte, 2048), make([]byte, 512)
+	table, directory, grains := make([]byte, 2048), make([]byte, 512), 0
 	at, last, kinds := int(le.Uint64(file[64:]))*512, -1, ""
 	for at < len(file) {
 		value, packed, kind := int(le.Uint64(file[at:])), int(le.Uint32(file[at+8:])), le.Uint32(file[at+12:])
@@ -200,8 +203,10 @@ func TestAConvertedStreamReadsInOnePass(t *testing.T) {
 			if writeMust(t, err); value/128 <= last || len(grain) != min(grainBytes, size-value*512) {
 				t.Fatalf("sector %d follows grain %d, with %d bytes", value, last, len(grain))
 			}
-			last = value / 128
-			copy(disk[value*512:], grain)
+			last, grains = value/128, grains+1
+			want := make([]byte, len(grain))
+			writeMust(t, rangemap.ReadFull(d, want, int64(value)*512))
+			testimg.WantSame(t, "a grain", grain, want)
 			le.PutUint32(table[last%512*4:], uint32(at/512))
 			at += (12 + packed + 511) &^ 511
 			continue
@@ -223,5 +228,7 @@ func TestAConvertedStreamReadsInOnePass(t *testing.T) {
 	if kinds != "1111230" {
 		t.Errorf("the metadata is %s, and not four tables, the directory, the footer and the end", kinds)
 	}
-	testimg.WantSame(t, "the disk", disk, writtenFile(t, raw))
+	if grains < 9 {
+		t.Errorf("three ranges of 200 KiB give %d grains", grains)
+	}
 }

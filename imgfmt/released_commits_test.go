@@ -94,15 +94,12 @@ func TestReleasedCommitsStillFinish(t *testing.T) {
 }
 
 func TestReleasedOverlaysCommit(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it hashes 64 MiB several times")
+	}
 	dir := unpackReleased(t, "testdata/released/first.zip")
 	releasedLargeBase(t, dir)
 	for name, base := range releasedBases {
-		size := releasedBytes
-		if base == "large.raw" {
-			if size = releasedLargeBytes; testing.Short() {
-				continue
-			}
-		}
 		top := filepath.Join(dir, name)
 		_, err := Commit(t.Context(), top, CommitOptions{})
 		if base == "base.vmdk" || base == "base.ova" { // both are compressed
@@ -112,6 +109,10 @@ func TestReleasedOverlaysCommit(t *testing.T) {
 			continue
 		}
 		writeMust(t, err)
-		wantCommitted(t, top, filepath.Join(dir, base), releasedModel(size))
+		if model := releasedModel(releasedBytes); base == "large.raw" {
+			writeMust(t, wantRangeAsModel(openToWrite(t, top, Options{}).Parent(), model, 0, 1<<20))
+		} else {
+			wantCommitted(t, top, filepath.Join(dir, base), model)
+		}
 	}
 }

@@ -23,6 +23,9 @@ func runConvert(c *cli.Context, d source) error {
 	if err != nil {
 		return err
 	}
+	if c.Args().Get(1) == "-" {
+		return misuse(c, "NEW must be a file; diskfuse export writes a raw disk to stdout")
+	}
 	if imgfmt.FormatByExtension(c.Args().Get(1)) == imgfmt.Raw {
 		return misuse(c, "%s is named like a raw disk, which diskfuse export makes", c.Args().Get(1))
 	}

@@ -74,6 +74,9 @@ func (b *builder) startMerge(m *Merge) error {
 	if len(top.Info().Snapshots) > 0 {
 		hazards = append(hazards, "the snapshots within "+top.Source.String()+" lie on it too, and writing would destroy them")
 	}
+	if format := b.takenFor(d, parent); format != nil {
+		hazards = append(hazards, "the guest has written what would make this raw file pass for a "+format.Title+" image")
+	}
 	// Overlays are often kept together, away from their base.
 	others := slices.DeleteFunc(b.finder.Children(parent.image(), nil, top.Source.Dir()), func(path string) bool {
 		return b.finder.Probe(path).File == hostfs.IDOf(top.Files[0].Info)
@@ -84,6 +87,27 @@ func (b *builder) startMerge(m *Merge) error {
 	m.Dependents = b.finder.Children(top.image(), formats.NamedLikeLink)
 	return b.makeWritable(m.parent, hazards)
 }
+
+// takenFor returns the format, if any, that a raw parent would newly be detected
+// as once it holds the disk.
+func (b *builder) takenFor(d *Disk, parent *Link) *layer.Driver {
+	if parent.Source.Format != formats.Raw || parent.size != d.size {
+		return nil
+	}
+	format, err := formats.Detect(mergedFile{parent.Files[0], d})
+	if err != nil || format.Name == formats.Raw || format.Name == b.finder.Probe(parent.Source.Path).FileFormat {
+		return nil
+	}
+	return format
+}
+
+// mergedFile reads as a raw parent's file will.
+type mergedFile struct {
+	hostfs.File
+	disk *Disk
+}
+
+func (f mergedFile) ReadAt(p []byte, off int64) (int, error) { return f.disk.ReadAt(p, off) }
 
 // verifyTop finds now what would stop the merge halfway.
 func verifyTop(ctx context.Context, top *Link) error {

@@ -18,6 +18,8 @@ const (
 	parentRecordEnd = 64
 	// The footer's checksum and unique ID lie together too.
 	footerIDEnd = footerChecksumAt + 4 + len(uniqueID{})
+
+	virtualBoxCreator = "vbox"
 )
 
 var (
@@ -107,6 +109,10 @@ func (im *image) Renew(text string) (err error) {
 		if err := im.file.WriteDurably(ft.raw[footerChecksumAt:footerIDEnd], ft.offset+footerChecksumAt); err != nil {
 			return err
 		}
+	}
+	if tag(im.best.CreatorApplication) == virtualBoxCreator {
+		im.warn(layer.Errorf(im.file.Name(), "it has a new unique ID, and VirtualBox knows it by the old one, %s", im.info.IDs[0].Value).
+			Advise("remove it from VirtualBox's media, keeping the file, and attach it again"))
 	}
 	im.info.IDs, im.info.FormerID = []layer.ID{id.id()}, ""
 	return nil

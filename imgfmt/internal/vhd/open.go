@@ -119,6 +119,7 @@ type image struct {
 	best   *footer
 	header *header // nil for a fixed disk
 	info   layer.Info
+	warn   func(error) // set by Open
 }
 
 func (im *image) Info() *layer.Info { return &im.info }
@@ -210,6 +211,7 @@ func Open(f hostfs.File, env layer.Env) (layer.Layer, error) {
 	if err != nil {
 		return nil, err
 	}
+	im.warn = env.Warn
 	for _, fault := range im.faults() {
 		env.Warn(fault.Err)
 		if fault.Class == layer.Checksum {
