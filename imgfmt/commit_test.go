@@ -163,7 +163,10 @@ func wantCommitted(t *testing.T, top, parent string, model []byte) {
 	d := openToWrite(t, top, Options{})
 	testimg.WantSame(t, "the top layer", writtenContent(t, d), model)
 	pending := slices.ContainsFunc(d.Database(), func(p Property) bool { return p.Name == "ddb.diskfuse.commit" })
-	warnings := slices.DeleteFunc(d.Warnings(), func(w string) bool { return strings.HasSuffix(w, "by its UUID") })
+	// A tool that a parallel test starts holds the commit's locks until it is executed.
+	warnings := slices.DeleteFunc(d.Warnings(), func(w string) bool {
+		return strings.HasSuffix(w, "by its UUID") || strings.Contains(w, "it is in use: another program")
+	})
 	if len(warnings) > 0 || pending || len(d.Layers()[0].ParentIDs) != 1 {
 		t.Errorf("the top layer warns of %q, and is %+v", warnings, d.Layers()[0])
 	}
