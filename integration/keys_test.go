@@ -104,6 +104,30 @@ func TestProcessWithAKeyMakesNoCoreFile(t *testing.T) {
 	t.Error("the daemon was not found")
 }
 
+// A daemon with keys hides its descriptors, which is how unmount knows one that lingers.
+func TestUnmountEndsADaemonWithKeysThatAnotherNamespaceHolds(t *testing.T) {
+	u := testenv.NewUser(t)
+	testenv.Tools(t, "unshare", "setpriv")
+	u.Copy(t, fileWith(t, "vm.raw", testimg.LUKS2(t, smallGuest(t), passphrase)))
+	u.Copy(t, fileWith(t, "key", []byte(passphrase)))
+	const script = `
+		cd "$1"; mkfifo ready; trap 'rm ready; kill $other' EXIT
+		"$0" mount --key-file key vm.raw "$2"
+		unshare $3 --mount sh -c 'echo >ready; exec sleep 170' >/dev/null 2>&1 & other=$!
+		read line <ready
+		"$0" unmount "$2"`
+	t.Run("root in a container", func(t *testing.T) {
+		testenv.Run(t, "unshare", "--mount-proc", "--pid", "--kill-child",
+			"setpriv", "--bounding-set", "-sys_ptrace", "sh", "-ec", script, binary, u.Home, t.TempDir(), "")
+	})
+	t.Run("ordinary user", func(t *testing.T) {
+		if u.Command("unshare", "--map-root-user", "--mount", "true").Run() != nil {
+			t.Skip("this system gives users no namespaces")
+		}
+		u.Run(t, "sh", "-ec", script, binary, u.Home, "mnt", "--map-root-user")
+	})
+}
+
 // console is a terminal whose foreground job is the binary.
 type console struct {
 	cmd              *exec.Cmd

@@ -78,12 +78,16 @@ func askToStop(pid int, folder *os.File) {
 	}
 	defer func() { _ = process.Release() }()
 	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	var open []os.FileInfo
+	for _, path := range descriptors {
+		if file, err := os.Stat(path); err == nil {
+			open = append(open, file)
+		}
+	}
 	claimed, err := folder.Stat()
-	// A daemon that holds keys hides its descriptors even from its own user.
-	if len(descriptors) == 0 && hasOurName(pid) || err == nil && slices.ContainsFunc(descriptors, func(path string) bool {
-		open, err := os.Stat(path)
-		return err == nil && os.SameFile(open, claimed)
-	}) {
+	// A daemon that holds keys hides its descriptors even from its own user. Root
+	// in a container may list them, but not follow them.
+	if len(open) == 0 && hasOurName(pid) || err == nil && slices.ContainsFunc(open, func(file os.FileInfo) bool { return os.SameFile(file, claimed) }) {
 		_ = process.Signal(syscall.SIGTERM)
 	}
 }
