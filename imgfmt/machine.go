@@ -121,7 +121,7 @@ func (o Options) findImages(paths []string, one bool) (m *Machine, images []chai
 	}
 	m = &Machine{}
 	for _, path := range paths {
-		if len(paths) > 1 && o.Format == "" && machine.IsSideFile(path) {
+		if len(paths) > 1 && o.Format == "" && machine.IsChangeIndex(path) {
 			opts.Warn(fmt.Errorf("%s: VMware keeps this index beside a disk, so it is left out", path))
 			continue
 		}

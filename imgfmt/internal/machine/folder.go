@@ -87,7 +87,7 @@ func (s *search) imageFiles(dir string) (files []string) {
 	for _, inner := range dirs {
 		for _, name := range s.finder.Files(inner) {
 			file := filepath.Join(inner, name)
-			if isArchiveName(name) || IsSideFile(name) {
+			if isArchiveName(name) || IsChangeIndex(file) || isDigest(file) {
 				continue
 			}
 			if formats.ByExtension(name) != nil {
@@ -102,7 +102,26 @@ func (s *search) imageFiles(dir string) (files []string) {
 			}
 		}
 	}
+	for _, inner := range dirs[1:] {
+		files = append(files, s.linksBelowSnapshots(inner)...)
+	}
 	return append(files, bases...)
+}
+
+// linksBelowSnapshots returns the children that Hyper-V 2008 keeps one folder
+// further down, beside files of saved memory.
+func (s *search) linksBelowSnapshots(dir string) (files []string) {
+	if !strings.EqualFold(filepath.Base(dir), snapshotsFolder) {
+		return nil
+	}
+	for _, inner := range s.finder.Folders(dir) {
+		for _, name := range s.finder.Files(filepath.Join(dir, inner)) {
+			if formats.NamedLikeLink(name) {
+				files = append(files, filepath.Join(dir, inner, name))
+			}
+		}
+	}
+	return files
 }
 
 // newestOf takes the newest layer of each chain.

@@ -160,11 +160,28 @@ func (s *search) choose(machine string, disks []choice) ([]int, error) {
 	return found, nil
 }
 
-// IsSideFile reports whether a file is named like a disk, but is one of the
-// indexes that VMware keeps beside a disk.
-func IsSideFile(path string) bool { return sideFile.MatchString(path) }
+// IsChangeIndex reports whether a file is named like a disk, but is VMware's
+// record of the blocks that have changed since a backup.
+func IsChangeIndex(path string) bool {
+	if !strings.HasSuffix(strings.ToLower(path), "-ctk.vmdk") {
+		return false
+	}
+	resolved, err := locate.Resolve(path)
+	if err != nil {
+		return false
+	}
+	s, err := newSearch(Options{})
+	return err == nil && s.finder.Probe(resolved).FileFormat == ""
+}
 
-var sideFile = regexp.MustCompile(`(?i)-(ctk|digest(-\w+)?)\.vmdk$`)
+// isDigest reports whether a file holds VMware's hashes of the disk beside it.
+// That is a sound image, which only its name tells from a disk.
+func isDigest(path string) bool {
+	match := digestName.FindStringSubmatch(path)
+	return match != nil && locate.Exists(match[1]+match[2])
+}
+
+var digestName = regexp.MustCompile(`(?is)^(.*)-digest(?:-flat|-delta|-sesparse)?(\.vmdk)$`)
 
 func isArchiveName(name string) bool {
 	d := formats.ByExtension(name)
