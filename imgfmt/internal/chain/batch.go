@@ -21,12 +21,17 @@ type Image struct {
 	Snapshot SnapshotChoice
 	// Earlier says that the image was chosen as an earlier state.
 	Earlier bool
+	// OfMachine says that a definition or a folder led to the image, and not its own name.
+	OfMachine bool
+	// Suspended says that its machine is.
+	Suspended bool
 }
 
 // For returns the options that open one image.
 func (o Options) For(image Image) Options {
 	o.Format, o.Disk, o.Parents = cmp.Or(o.Format, image.Format), image.Disk, slices.Concat(o.Parents, image.Ancestors)
 	o.snapshot, o.earlier = image.Snapshot, image.Earlier || image.Snapshot.Name != ""
+	o.ofMachine, o.suspended = image.OfMachine, image.Suspended
 	return o
 }
 

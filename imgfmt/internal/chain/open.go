@@ -2,6 +2,7 @@ package chain
 
 import (
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -31,9 +32,9 @@ type Options struct {
 	forRepair bool
 	archive   *archiveMemo
 	batch     *batch
-	// snapshot and earlier are as in Image.
-	snapshot SnapshotChoice
-	earlier  bool
+	// These are as in Image.
+	snapshot                      SnapshotChoice
+	earlier, ofMachine, suspended bool
 	// merge, if set, takes the chain, whose first two layers are opened for writing.
 	merge *Merge
 }
@@ -73,8 +74,15 @@ func Open(path string, opts Options) (*Disk, error) {
 		Unmake(d.made)
 		return nil, err
 	}
+	// This comes last, as the overlays of a disk's states need different names.
+	if opts.ofMachine && uuidName.MatchString(d.name) {
+		d.name = d.links[len(d.links)-1].Source.Stem()
+	}
 	return d, nil
 }
+
+// uuidName is what VirtualBox calls a child. People know the disk by its base's name.
+var uuidName = regexp.MustCompile(`^\{[[:xdigit:]-]{36}\}$`)
 
 // builder stacks on a disk the layers that its finder finds.
 type builder struct {

@@ -18,6 +18,9 @@ func notInPlace(src locate.Source, why string) error {
 // startWriting makes the top layer writable, if that harms nothing.
 func (b *builder) startWriting() error {
 	var hazards []string
+	if b.opts.suspended && b.opts.Overlay == "" {
+		hazards = append(hazards, "its machine is suspended, and would damage the changed disk when it resumes")
+	}
 	if children := b.finder.Children(b.disk.links[0].image(), nil); len(children) > 0 {
 		hazards = append(hazards, "it has a child, and writing would destroy that snapshot ("+strings.Join(children, ", ")+")")
 	}

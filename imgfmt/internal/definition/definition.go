@@ -46,6 +46,10 @@ type Machine struct {
 	// Disks are in the order of their controllers and ports.
 	Disks     []Disk
 	Snapshots []Snapshot
+	// Suspended says that the guest's memory is saved, and relies on the disks as they are.
+	Suspended bool
+	// Registered holds VirtualBox's images by their UUIDs, with those of the machine's linked clones.
+	Registered map[string]Disk
 }
 
 // Disk is a virtual disk in one state.

@@ -22,6 +22,7 @@ type vboxFile struct {
 		Name            string     `xml:"name,attr"`
 		CurrentSnapshot string     `xml:"currentSnapshot,attr"`
 		SnapshotFolder  string     `xml:"snapshotFolder,attr"`
+		StateFile       string     `xml:"stateFile,attr"`
 		Media           []vboxDisk `xml:"MediaRegistry>HardDisks>HardDisk"`
 		vboxHardware
 		Snapshots []vboxSnapshot `xml:"Snapshot"`
@@ -72,7 +73,6 @@ type vboxDevice struct {
 // vboxReader makes a Machine of a decoded file.
 type vboxReader struct {
 	machine                 Machine
-	media                   map[string]Disk // by UUID
 	snapshotFolder, current string
 }
 
@@ -96,7 +96,7 @@ func ParseVBox(raw []byte) (*Machine, error) {
 	}
 	stored := file.Machine
 	r := vboxReader{
-		machine: Machine{Name: clip(stored.Name)}, media: make(map[string]Disk),
+		machine:        Machine{Name: clip(stored.Name), Suspended: stored.StateFile != "", Registered: make(map[string]Disk)},
 		snapshotFolder: clip(cmp.Or(stored.SnapshotFolder, "Snapshots")), current: plainUUID(stored.CurrentSnapshot),
 	}
 	r.addMedia(stored.Media, nil)
@@ -127,7 +127,7 @@ func (r *vboxReader) addMedia(media []vboxDisk, parent *Disk) {
 		case m.Location == "":
 			disk.Fault = errors.New("no file is named for it")
 		}
-		r.media[plainUUID(m.UUID)] = disk
+		r.machine.Registered[plainUUID(m.UUID)] = disk
 		r.addMedia(m.Children, &disk)
 	}
 }
@@ -140,7 +140,7 @@ func (r *vboxReader) attached(hardware vboxHardware) (disks []Disk, err error) {
 			if !strings.EqualFold(device.Type, "HardDisk") || id == "" {
 				continue
 			}
-			disk, registered := r.media[id]
+			disk, registered := r.machine.Registered[id]
 			if !registered {
 				// A linked clone's disks are registered with the machine that it was made from.
 				disk.File = File{ID: id, Spellings: []string{r.snapshotFolder}}

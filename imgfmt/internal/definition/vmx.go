@@ -25,7 +25,7 @@ func ParseVMX(raw []byte) (*Machine, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &Machine{Name: s.text("displayname")}
+	m := &Machine{Name: s.text("displayname"), Suspended: s.word("checkpoint.vmstate") != ""}
 	for _, key := range slices.Sorted(maps.Keys(s.values)) {
 		slot, ok := strings.CutSuffix(key, ".present")
 		if !ok || !slotName.MatchString(slot) || !s.holdsDisk(slot) {

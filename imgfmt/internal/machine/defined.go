@@ -105,7 +105,9 @@ func (s *search) defined(path string) (*Machine, error) {
 	disks, template := d.Disks, chain.Image{Snapshot: chain.SnapshotChoice{Name: s.Snapshot, Others: snapshotNames(d)}}
 	if snapshot != nil {
 		disks, template = snapshot.Disks, chain.Image{Earlier: true}
+		s.warnOfDisksOutside(path, snapshot, d.Disks)
 	}
+	template.OfMachine, template.Suspended = true, d.Suspended
 	if len(disks) == 0 {
 		return nil, layer.Errorf(path, "it attaches no disk to the machine").Advise("give the disks' images themselves")
 	}
@@ -115,8 +117,12 @@ func (s *search) defined(path string) (*Machine, error) {
 	}
 	m := &Machine{Path: path, Name: d.Name, Snapshots: d.Snapshots}
 	files := s.findFiles(path, disks)
+	s.refuseOthersLayers(path, disks, files)
 	for _, i := range chosen {
-		file := files[i]
+		file, ancestors := files[i], s.ancestors(path, disks[i].File)
+		if file.err == nil && disks[i].ID != "" {
+			ancestors, file.err = s.ancestorsOfClone(path, disks[i])
+		}
 		if file.err != nil && s.Salvage && len(chosen) > 1 && !errors.Is(file.err, fs.ErrPermission) {
 			s.Warn(fmt.Errorf("%w, so that disk is left out", layer.WithoutAdvice(file.err)))
 			continue
@@ -124,7 +130,7 @@ func (s *search) defined(path string) (*Machine, error) {
 			return nil, file.err
 		}
 		image := template
-		if image.Path, image.Ancestors = file.path, s.ancestors(path, disks[i].File); disks[i].Raw {
+		if image.Path, image.Ancestors = file.path, ancestors; disks[i].Raw {
 			image.Format = formats.Raw
 		}
 		if file.moved {
@@ -176,11 +182,36 @@ func (s *search) findFiles(path string, disks []definition.Disk) []foundFile {
 	// Disks on different datastores often have one name.
 	for i, file := range files {
 		if file.moved && uses[file.path] > 1 {
-			files[i] = foundFile{err: layer.Errorf(path, "its disk %s is not where it was, and %s may be another of its disks", disks[i].Spellings[0], file.path).
-				Advise("put it in a folder of the name that it had, beside the definition").Wrap(fs.ErrNotExist)}
+			files[i] = foundFile{err: mayBeAnother(path, disks[i], file)}
 		}
 	}
 	return files
+}
+
+func mayBeAnother(path string, disk definition.Disk, file foundFile) error {
+	return layer.Errorf(path, "its disk %s is not where it was, and %s may be another of its disks", disk.Spellings[0], file.path).
+		Advise("put it in a folder of the name that it had, beside the definition").Wrap(fs.ErrNotExist)
+}
+
+// refuseOthersLayers keeps an earlier layer of one disk from passing for another disk that has moved.
+func (s *search) refuseOthersLayers(path string, disks []definition.Disk, files []foundFile) {
+	if len(files) < 2 || !slices.ContainsFunc(files, func(file foundFile) bool { return file.moved }) {
+		return
+	}
+	isAncestor := make(map[string]bool)
+	for _, file := range files {
+		for child := file.path; child != ""; {
+			if child = s.finder.ParentFile(child); isAncestor[child] {
+				break
+			}
+			isAncestor[child] = true
+		}
+	}
+	for i, file := range files {
+		if file.moved && isAncestor[file.path] {
+			files[i] = foundFile{err: mayBeAnother(path, disks[i], file)}
+		}
+	}
 }
 
 func (s *search) findFile(path string, file definition.File) foundFile {

@@ -144,7 +144,7 @@ func (s *search) newestOf(dir string, files []string) (*Machine, error) {
 	}
 	m := &Machine{Path: dir}
 	for _, i := range chosen {
-		image := chain.Image{Path: chains[i][0], Snapshot: chain.SnapshotChoice{Name: s.Snapshot}}
+		image := chain.Image{Path: chains[i][0], OfMachine: true, Snapshot: chain.SnapshotChoice{Name: s.Snapshot}}
 		// With these, a chain that spans the machine's folders is still confined to the machine.
 		if slices.ContainsFunc(chains[i], func(path string) bool { return filepath.Dir(path) != filepath.Dir(image.Path) }) {
 			image.Ancestors = chains[i][1:]

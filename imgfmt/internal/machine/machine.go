@@ -54,12 +54,14 @@ type search struct {
 	finder *locate.Finder
 	// found remembers findFile's answers, since many states may name one file.
 	found map[string]foundFile
+	// neighbours holds the VirtualBox machines beside the one that is sought, once they are needed.
+	neighbours []neighbour
 }
 
 func newSearch(opts Options) (*search, error) {
 	// Whatever the finder guesses here, it will guess again for the open chain.
 	finder, err := locate.NewFinder(opts.Options, func(error) {})
-	return &search{opts, finder, make(map[string]foundFile)}, err
+	return &search{Options: opts, finder: finder, found: make(map[string]foundFile)}, err
 }
 
 // Find returns the images that path means.

@@ -51,6 +51,19 @@ func (s *search) snapshotOf(path string, d *definition.Machine) (*definition.Sna
 	return nil, nil
 }
 
+// warnOfDisksOutside names the present disks of which a snapshot has no earlier
+// state, such as VMware's independent disks and VirtualBox's write-through ones.
+func (s *search) warnOfDisksOutside(path string, snapshot *definition.Snapshot, present []definition.Disk) {
+	for _, disk := range present {
+		switch name := fileName(disk.File); {
+		case slices.ContainsFunc(snapshot.Disks, func(then definition.Disk) bool { return fileName(then.File) == name }):
+			s.Warn(layer.Errorf(path, "the snapshot %q did not preserve its disk at %s, so that is read as it is now", snapshot.Name, disk.Slot))
+		case !slices.ContainsFunc(snapshot.Disks, func(then definition.Disk) bool { return then.Slot == disk.Slot }):
+			s.Warn(layer.Errorf(path, "the snapshot %q has no disk at %s, so the one that is there now is left out", snapshot.Name, disk.Slot))
+		}
+	}
+}
+
 // definitionsBeside returns the definitions that may name an image. VirtualBox
 // keeps children one folder down.
 func (s *search) definitionsBeside(image string) (paths []string) {
