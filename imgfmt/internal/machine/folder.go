@@ -194,7 +194,7 @@ func (s *search) chainsOf(dir string, images []string) (chains [][]string, err e
 	}
 	children, isChild := make(map[string][]string), make(map[string]bool)
 	for _, image := range images {
-		if parent := finder.ParentFile(image); slices.Contains(images, parent) {
+		if parent := parentAmong(finder, images, image); slices.Contains(images, parent) {
 			children[parent], isChild[image] = append(children[parent], image), true
 		}
 	}
@@ -216,6 +216,25 @@ func (s *search) chainsOf(dir string, images []string) (chains [][]string, err e
 		return nil, layer.Errorf(dir, "images in this folder name each other as parents or parts, which makes a cycle").Advise("give the disks' images themselves")
 	}
 	return chains, nil
+}
+
+// parentAmong finds an image's parent, also where the path that it records leads
+// nowhere and the parent lies in another of the machine's folders.
+func parentAmong(finder *locate.Finder, images []string, image string) string {
+	parent, child := finder.ParentFile(image), finder.Probe(image)
+	// Unrelated disks often share an identifier that is shorter than a UUID, such as a CID.
+	const uuidDigits = 32
+	if parent != "" || child.Parent == nil || len(child.Parent.IDs) == 0 || len(child.Parent.IDs[0].Value) < uuidDigits {
+		return parent
+	}
+	fitting := slices.DeleteFunc(slices.Clone(images), func(other string) bool {
+		p := finder.Probe(other)
+		return other == image || p.Format != child.Format || !locate.Fits(child.Parent, &p.Identity)
+	})
+	if len(fitting) != 1 {
+		return ""
+	}
+	return fitting[0]
 }
 
 // byStem puts web.vmdk before web-data.vmdk, and disk2 before disk10.
