@@ -27,3 +27,16 @@ func TestDiskThatIsOnlyNamedLikeAnIndex(t *testing.T) {
 	}
 	wantText(t, succeed(t, "check", dir).stderr, "taking mail-digest.vmdk, old-ctk.vmdk, web.vmdk\n")
 }
+
+func TestMissingDiskOfAnOVFIsNotItsNamesake(t *testing.T) {
+	dir, content := fillTree(t, t.TempDir(), map[string]string{"vm.ovf": `<Envelope>
+		<References><File id="1" href="data/disk.vmdk"/><File id="2" href="disk.vmdk"/><File id="3" href="old/other.vmdk"/></References>
+		<DiskSection><Disk diskId="1" fileRef="1"/><Disk diskId="2" fileRef="2"/><Disk diskId="3" fileRef="3"/></DiskSection></Envelope>`,
+	}), testimg.Content(1, mebibyte)
+	for _, name := range []string{"/disk.vmdk", "/other.vmdk"} {
+		testimg.Convert(t, dir+name, content, "vmdk", "subformat=streamOptimized")
+	}
+	wantExit(t, 1, []string{"hash", "--disk", "1", dir}, "may be another of its files")
+	wantHash(t, content, "--disk", "2", dir)
+	wantText(t, succeed(t, "hash", "--disk", "3", dir).stderr, "old/other.vmdk was found as")
+}

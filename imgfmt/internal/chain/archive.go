@@ -55,10 +55,15 @@ func (b *builder) archiveEnv(files *linkFiles) layer.ArchiveEnv {
 	return layer.ArchiveEnv{
 		NamedLikeDisk: formats.NamedLikeDisk, Unpack: b.unpack,
 		SizeBeside: func(name string) (int64, error) { return b.finder.SizeNamedBy(archive, name) },
-		OpenBeside: func(name string) (hostfs.File, error) {
-			path, _, err := b.finder.NamedBy(archive, name)
-			if err != nil {
+		OpenBeside: func(name string, hasNamesake bool) (hostfs.File, error) {
+			path, moved, err := b.finder.NamedBy(archive, name)
+			switch {
+			case err != nil:
 				return nil, err
+			case moved && hasNamesake:
+				return nil, layer.Errorf(archive, "its file %s is missing, and %s may be another of its files", name, path).Advise(layer.AdviceCopy)
+			case moved:
+				b.warnf(archive, "its file %s was found as %s", name, path)
 			}
 			return files.open(path, false)
 		},

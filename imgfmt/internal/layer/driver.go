@@ -167,7 +167,8 @@ type ArchiveEnv struct {
 	Unpack func(name string, fill Unpacker) (hostfs.File, error)
 	// SizeBeside and OpenBeside reach a file of the host that the archive names and may use.
 	SizeBeside func(name string) (int64, error)
-	OpenBeside func(name string) (hostfs.File, error)
+	// A file that has a namesake in another folder must be exactly where its name says.
+	OpenBeside func(name string, hasNamesake bool) (hostfs.File, error)
 }
 
 // Unpacker writes, in one pass, a content that cannot be read in place.

@@ -64,6 +64,10 @@ func (a *Archive) readDescriptor(name string, namedLikeDisk func(string) bool) e
 			a.warn("%q has %d bytes, but the descriptor says %d", file, m.size, ref.size)
 		}
 	}
+	a.namesakes = make(map[string]int)
+	for file := range a.references {
+		a.namesakes[foldedBaseName(file)]++
+	}
 	a.listDisks(e, names)
 	return nil
 }

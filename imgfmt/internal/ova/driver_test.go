@@ -23,5 +23,5 @@ var inMemory = layer.ArchiveEnv{
 		return hostfs.NewMemory(name, content.Bytes()), err
 	},
 	SizeBeside: func(string) (int64, error) { return 0, fs.ErrNotExist },
-	OpenBeside: func(string) (hostfs.File, error) { return nil, fs.ErrNotExist },
+	OpenBeside: func(string, bool) (hostfs.File, error) { return nil, fs.ErrNotExist },
 }

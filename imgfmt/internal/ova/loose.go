@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"path"
 	"regexp"
+	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/charset"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/hostfs"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
@@ -29,6 +31,16 @@ func (a *Archive) indexLoose() string {
 }
 
 func (a *Archive) isLoose() bool { return a.descriptor != "" }
+
+func foldedBaseName(name string) string { return strings.ToLower(path.Base(name)) }
+
+func (a *Archive) openBeside(name string) (hostfs.File, error) {
+	whole, _, isChunk := splitChunkName(name)
+	if !isChunk {
+		whole = name
+	}
+	return a.env.OpenBeside(name, a.namesakes[foldedBaseName(whole)] > 1)
+}
 
 // discover adds a file of a loose package to the index, with its chunks, if it is there.
 func (a *Archive) discover(name string) {

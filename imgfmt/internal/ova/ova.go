@@ -44,7 +44,9 @@ type Archive struct {
 	descriptor string // the name of file, if that is a loose descriptor
 
 	references map[string]reference // by the name of the member or chunked file
-	disks      []string
+	// namesakes counts the references by foldedBaseName.
+	namesakes map[string]int
+	disks     []string
 	// parents gives the disk that a disk holds the changes to, or "" for one that is not here.
 	parents map[string]string
 	digests []digest
@@ -173,7 +175,7 @@ func (a *Archive) stored(name string) (hostfs.File, error) {
 		return a.joinChunks(name)
 	}
 	if a.isLoose() && name != a.descriptor {
-		return a.env.OpenBeside(name)
+		return a.openBeside(name)
 	}
 	m, err := a.member(name)
 	if err != nil {
@@ -197,7 +199,7 @@ func (a *Archive) member(name string) (member, error) {
 func (a *Archive) content(name string, m member) (f hostfs.File, err error) {
 	switch f = a.file; {
 	case a.isLoose() && name != a.descriptor:
-		return a.env.OpenBeside(name)
+		return a.openBeside(name)
 	case m.sparsePlace > 0:
 		if f, err = a.fillHoles(name, m); err != nil {
 			return nil, err
