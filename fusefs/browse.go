@@ -33,7 +33,8 @@ type BrowseOptions struct {
 }
 
 // Browse serves a machine's files at dir, an existing folder, read-only. It is
-// otherwise like [Mount].
+// otherwise like [Mount], but is not told of open files: [Server.Unmount] also ends
+// a copy of the mount that another namespace still reads.
 func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, error) {
 	m := (*guesttree.Machine)(machine)
 	top, disks := m.Top(), m.Disks()

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
 )
 
 // CommitOptions say how to commit an image.
@@ -26,11 +27,16 @@ type Committed struct {
 // Commit merges the top layer of the image at path into its parent, which gets a
 // new identity so that no other child fits it. It deletes nothing. Whenever it
 // fails, or is cut off, the image still reads as the same disk, and another Commit
-// finishes the work. path is as for [Open].
+// finishes the work. path is the layer's own file, not a machine.
 func Commit(ctx context.Context, path string, opts CommitOptions) (Committed, error) {
 	_, images, err := opts.findImages([]string{path}, true)
 	if err != nil {
 		return Committed{}, err
+	}
+	// Whoever rehearsed in an overlay may give the machine by mistake, and lose a snapshot.
+	if images[0].OfMachine {
+		return Committed{}, layer.Errorf(path, "this is a whole machine, and merging its newest layer would end the snapshot below that").
+			Advise("give the overlay itself, or if you do mean that layer, " + images[0].Path)
 	}
 	m, err := chain.OpenMerge(ctx, images[0].Path, opts.forChain().For(images[0]))
 	if err != nil {

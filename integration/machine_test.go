@@ -369,3 +369,13 @@ func TestPublicOVFDescriptors(t *testing.T) {
 		}
 	}
 }
+
+func TestCommitDoesNotChooseAMachinesLayer(t *testing.T) {
+	base := qemuImage(t, "web.vmdk", make([]byte, mebibyte), "")
+	top := qemuChild(t, base, "web-000001.vmdk", "write -P 1 0 64k")
+	hash := sha256Of(t, base)
+	wantExit(t, 1, []string{"commit", filepath.Dir(base)}, "whole machine", top)
+	if sha256Of(t, base) != hash {
+		t.Error("the snapshot is gone")
+	}
+}
