@@ -29,7 +29,7 @@ func TestPatchedSlicesEqualAModel(t *testing.T) {
 	for range 500 {
 		off, got := rng.Int64N(view.Size()), bytes.Repeat([]byte{0xee}, 1+rng.IntN(100))
 		want := model[off:min(off+int64(len(got)), view.Size())]
-		if n, err := view.ReadAt(got, off); !bytes.Equal(got[:n], want) || (err == io.EOF) != (n < len(got)) {
+		if n, err := view.ReadAt(got, off); !bytes.Equal(got[:n], want) || errors.Is(err, io.EOF) != (n < len(got)) {
 			t.Fatalf("at %d: got %x, %v, want %x", off, got[:n], err, want)
 		}
 		data, hole := off+int64(len(model[off:])-len(bytes.TrimLeft(model[off:], "\x00"))), view.Size()
