@@ -365,6 +365,12 @@ func TestCommitRefusals(t *testing.T) {
 			writeMust(b.t, d.Close())
 			return w.top()
 		}},
+		{"pass for a VHDX", true, func(b writeBuilder) string { // the layer covers only the start of its parent
+			top := filepath.Join(b.dir, "top.qcow2")
+			testenv.Run(b.t, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", b.put("base.raw", &testimg.File{Bytes: b.base}), top, "64k")
+			testenv.Run(b.t, "qemu-io", "-c", "write -s "+b.put("signature", &testimg.File{Bytes: []byte("vhdxfile")})+" 0 512", top)
+			return top
+		}},
 		{"snapshots within", true, func(b writeBuilder) string {
 			top := filepath.Join(b.dir, "top.qcow2")
 			testenv.Run(b.t, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", b.put("base.raw", &testimg.File{Bytes: b.base}), top)

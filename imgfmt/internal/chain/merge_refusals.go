@@ -3,6 +3,7 @@ package chain
 import (
 	"context"
 	"errors"
+	"io"
 	"slices"
 	"strings"
 
@@ -91,7 +92,7 @@ func (b *builder) startMerge(m *Merge) error {
 // takenFor returns the format, if any, that a raw parent would newly be detected
 // as once it holds the disk.
 func (b *builder) takenFor(d *Disk, parent *Link) *layer.Driver {
-	if parent.Source.Format != formats.Raw || parent.size != d.size {
+	if parent.Source.Format != formats.Raw {
 		return nil
 	}
 	format, err := formats.Detect(mergedFile{parent.Files[0], d})
@@ -107,7 +108,15 @@ type mergedFile struct {
 	disk *Disk
 }
 
-func (f mergedFile) ReadAt(p []byte, off int64) (int, error) { return f.disk.ReadAt(p, off) }
+func (f mergedFile) ReadAt(p []byte, off int64) (int, error) {
+	n, err := f.disk.ReadAt(p, off)
+	if !errors.Is(err, io.EOF) {
+		return n, err
+	}
+	// A parent that is larger than the disk keeps the rest.
+	kept, err := f.File.ReadAt(p[n:], off+int64(n))
+	return n + kept, err
+}
 
 // verifyTop finds now what would stop the merge halfway.
 func verifyTop(ctx context.Context, top *Link) error {
