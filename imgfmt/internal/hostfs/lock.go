@@ -61,7 +61,7 @@ func (f *OSFile) Lock(patience time.Duration) error {
 func (s *lockSet) take(fd int) (err error) {
 	defer func() {
 		if err != nil {
-			_ = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+			unlock(fd)
 		}
 	}()
 	if !announce(fd, usesBase, s.uses) || !announce(fd, deniesBase, denied) || heldByOther(fd, usesBase, denied) {
@@ -71,6 +71,10 @@ func (s *lockSet) take(fd int) (err error) {
 		return errRead
 	}
 	return nil
+}
+
+func unlock(fd int) {
+	_ = unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
 }
 
 func announce(fd int, base int64, perms []int64) bool {

@@ -85,3 +85,27 @@ func TestThePoolKeepsItsLimit(t *testing.T) {
 		t.Errorf("reading a replaced file gives %v", err)
 	}
 }
+
+// A child process has a copy of each descriptor from its fork until its exec.
+func TestALockEndsAlthoughItsDescriptorHasACopy(t *testing.T) {
+	for name, end := range map[string]func(f *OSFile){
+		"in Close": func(f *OSFile) { must(t, f.Close()) },
+		"in the pool": func(f *OSFile) {
+			pool.Lock()
+			defer pool.Unlock()
+			f.yieldFD(false)
+		},
+	} {
+		f := openMany(t, 1)[0]
+		must(t, f.Lock(0))
+		copied, err := unix.FcntlInt(uintptr(f.fd), unix.F_DUPFD_CLOEXEC, 0)
+		must(t, err)
+		end(f)
+		next, err := Open(f.Name(), true)
+		must(t, err)
+		if err := next.Lock(0); err != nil {
+			t.Errorf("the lock did not end %s: %v", name, err)
+		}
+		must(t, errors.Join(next.Close(), unix.Close(copied)))
+	}
+}

@@ -85,8 +85,7 @@ func (f *OSFile) yieldFD(maySync bool) {
 		f.flush(f.fd)
 	}
 	if !f.dirty.Load() {
-		_ = unix.Close(f.fd)
-		f.fd = -1
+		_ = f.closeFD()
 		f.leavePool()
 	}
 }
@@ -124,7 +123,16 @@ func (f *OSFile) Close() error {
 	pool.Lock()
 	f.leavePool()
 	pool.Unlock()
+	return f.failed("close", f.closeFD())
+}
+
+// closeFD unlocks first. Closing alone would leave the lock with a process that
+// is just being started, which has a copy of the descriptor until its exec.
+func (f *OSFile) closeFD() error {
+	if f.lock != nil {
+		unlock(f.fd)
+	}
 	err := unix.Close(f.fd)
 	f.fd = -1
-	return f.failed("close", err)
+	return err
 }
