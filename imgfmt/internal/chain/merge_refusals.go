@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -64,7 +65,7 @@ func (b *builder) startMerge(m *Merge) error {
 	}
 	for _, fixed := range parent.Info().ReadOnlyRanges {
 		if !d.alone().Walk(fixed.Start, fixed.End-fixed.Start, func(p Piece) bool { return p.Kind == layer.Absent }) {
-			return notInPlace(parent.Source, "an extent that the commit would change is not writable")
+			return notInPlace(parent.Source, cmp.Or(parent.Info().ReadOnly, "an extent that the commit would change is not writable"))
 		}
 	}
 
