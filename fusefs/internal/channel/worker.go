@@ -16,6 +16,7 @@ const (
 	opWrite      = 16
 	opRelease    = 18
 	opFsync      = 20
+	opInit       = 26
 	opOpenDir    = 27
 	opReleaseDir = 29
 	opInterrupt  = 36
@@ -127,6 +128,11 @@ func (r *Request) serve() {
 	read, write := (*fuse.ReadIn)(unsafe.Pointer(header)), (*fuse.WriteIn)(unsafe.Pointer(header))
 	small, slow := false, slowChange
 	switch header.Opcode {
+	case opInit:
+		// go-fuse records what was agreed without a lock, and every later request reads
+		// that. Keeping the turn orders the two.
+		r.dispatch(header.Opcode)
+		return
 	case opInterrupt:
 		// No request can be cancelled, and this stops the kernel from asking. go-fuse
 		// knows of no READ or WRITE, and would have it ask again without pause.
