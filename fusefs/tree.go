@@ -130,12 +130,7 @@ func (s *diskSet) entries(l *volume.Layout, folder string, modified time.Time) (
 // diskEntries returns NAME.raw and NAME/ for one disk of a set.
 func (s *diskSet) diskEntries(disk int, name string, withSnapshots bool) []entry {
 	fs, d := s.fs, s.disks[disk]
-	var modified time.Time
-	for _, f := range d.Layers()[0].Files {
-		if f.Modified.After(modified) {
-			modified = f.Modified
-		}
-	}
+	modified := volume.LastModified(d)
 	layout := func() *volume.Layout { return s.layout(disk) }
 	always := []entry{{"info.json", register(fs, &infoFile{layout: layout}, modified)}}
 	if withSnapshots && (d.Parent() != nil || len(d.Snapshots()) > 0) {

@@ -6,12 +6,10 @@ import (
 	"path"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/volume"
-	"github.com/diskfuse/diskfuse/internal/volume/scan"
 )
 
 // signatureBytes reaches past the last superblock that a volume's start may have.
@@ -19,23 +17,6 @@ const signatureBytes = 68 << 10
 
 // ErrUnknown is the problem of a volume that can be read, but has no signature that diskfuse knows.
 var ErrUnknown = errors.New("no known file system")
-
-// Open finds the volumes on a machine's disks.
-func Open(disks []*imgfmt.Disk, opts Options) *Machine {
-	var modified time.Time
-	for _, d := range disks {
-		for _, f := range d.Layers()[0].Files {
-			if f.Modified.After(modified) {
-				modified = f.Modified
-			}
-		}
-	}
-	m := newMachine(scan.Disks(opts.Options, disks...), modified, opts)
-	for _, warning := range m.scanned.Warnings {
-		m.warnf("%s", warning)
-	}
-	return m
-}
 
 // Disks returns the machine's disks.
 func (m *Machine) Disks() (disks []*imgfmt.Disk) {

@@ -20,13 +20,14 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
+	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/filesystem/readers"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
 	"github.com/diskfuse/diskfuse/internal/volume"
 	"github.com/diskfuse/diskfuse/internal/volume/fsprobe"
+	"github.com/diskfuse/diskfuse/internal/volume/scan"
 )
 
 // subvolumesSuffix names the folder of a top level whose default subvolume is another.
@@ -82,13 +83,13 @@ type openVolume struct {
 	shown, topLevel *mount
 }
 
-// newMachine returns the machine that has the scanned volumes. modified dates its made-up folders.
-func newMachine(scanned *volume.Result, modified time.Time, opts Options) *Machine {
-	m := &Machine{opts: opts, scanned: scanned, folders: newTopFolders(modified)}
+// Open finds the volumes on a machine's disks.
+func Open(disks []*imgfmt.Disk, opts Options) *Machine {
+	m := &Machine{opts: opts, scanned: scan.Disks(opts.Options, disks...), folders: newTopFolders(volume.LastModified(disks...))}
 	m.top = Graft(m.folders, "")
 	m.systems, m.windows = sync.OnceValue(m.findSystems), sync.OnceValue(m.findWindows)
 	m.bootEntries = sync.OnceValue(m.findBootEntries)
-	for i, source := range shownVolumes(scanned) {
+	for i, source := range shownVolumes(m.scanned) {
 		v := &Volume{Name: source.BrowseName, Number: i, Source: source, Result: source.Probe(), machine: m}
 		v.benign, v.problem = problemOf(source)
 		v.open = sync.OnceValues(v.openFileSystem)
@@ -102,6 +103,9 @@ func newMachine(scanned *volume.Result, modified time.Time, opts Options) *Machi
 		if folder := m.folders.add(splitPath(v.Name + subvolumesSuffix)); folder.show == nil && folder.children == nil {
 			folder.show = v.showTopLevel
 		}
+	}
+	for _, warning := range m.scanned.Warnings {
+		m.warnf("%s", warning)
 	}
 	return m
 }

@@ -19,6 +19,7 @@ package volume
 import (
 	"path"
 	"slices"
+	"time"
 
 	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -116,6 +117,19 @@ func Whole(d *imgfmt.Disk) *Volume {
 		}
 	}
 	return v
+}
+
+// LastModified returns the newest time among the files of the disks' top layers,
+// which is the date of whatever a mount makes up for them.
+func LastModified(disks ...*imgfmt.Disk) (modified time.Time) {
+	for _, d := range disks {
+		for _, f := range d.Layers()[0].Files {
+			if f.Modified.After(modified) {
+				modified = f.Modified
+			}
+		}
+	}
+	return modified
 }
 
 // WholeSource returns a read-only whole disk that is no image, such as one in memory.
