@@ -3,6 +3,7 @@ package luks
 import (
 	"bytes"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -108,10 +109,27 @@ func TestVersion1OfCryptsetupAndQemu(t *testing.T) {
 		})
 	}
 	for _, options := range []string{"", ",cipher-alg=aes-128,cipher-mode=cbc,ivgen-alg=essiv,ivgen-hash-alg=sha256,hash-alg=sha224"} {
-		path := filepath.Join(t.TempDir(), "luks")
-		testenv.Run(t, "qemu-img", strings.Fields("convert -f raw -O luks "+secret+" -o key-secret=s,iter-time=1"+options+" "+writeFile(t, content)+" "+path)...)
-		if v := wantContent(t, scan(readFile(t, path), passphrase)); v.Size() != int64(len(content)) {
+		if v := wantContent(t, scan(encryptedByQemu(t, secret+" -o key-secret=s,iter-time=1"+options), passphrase)); v.Size() != int64(len(content)) {
 			t.Errorf("it has %d bytes", v.Size())
+		}
+	}
+}
+
+// QEMU times its hash first, and gives up if that ends within one tick of the
+// kernel's clock. On a fast processor it often does, so it is asked again.
+func encryptedByQemu(t *testing.T, options string) []byte {
+	t.Helper()
+	testenv.Tools(t, "qemu-img")
+	const tries = 100
+	path := filepath.Join(t.TempDir(), "luks")
+	args := append(strings.Fields("convert -f raw -O luks "+options), writeFile(t, content), path)
+	for try := 1; ; try++ {
+		said, err := exec.Command("qemu-img", args...).CombinedOutput()
+		if err == nil {
+			return readFile(t, path)
+		}
+		if try == tries || !bytes.Contains(said, []byte("Unable to get accurate CPU usage")) {
+			t.Fatalf("qemu-img: %v\n%s", err, said)
 		}
 	}
 }
