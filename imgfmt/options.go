@@ -3,6 +3,7 @@ package imgfmt
 import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/locate"
+	"github.com/diskfuse/diskfuse/imgfmt/internal/machine"
 	"github.com/diskfuse/diskfuse/internal/blockcache"
 )
 
@@ -88,5 +89,6 @@ func (o Options) forChain() chain.Options {
 	return chain.Options{
 		Options: o.forLocate(), Writable: o.Writable, Overlay: o.Overlay, Force: o.Force,
 		Cache: (*blockcache.Cache)(o.Cache), Warn: o.Warn, Unpacking: o.Unpacking,
+		SuspendedOn: func(image string) string { return machine.SuspendedOn(image, o.forLocate()) },
 	}
 }

@@ -73,6 +73,9 @@ func (b *builder) startMerge(m *Merge) error {
 	if sign := top.inUse(); sign != "" {
 		hazards = append(hazards, "its child is in use: "+sign)
 	}
+	if hazard := b.suspendedMachine(parent); hazard != "" {
+		hazards = append(hazards, hazard)
+	}
 	if len(top.Info().Snapshots) > 0 {
 		hazards = append(hazards, "the snapshots within "+top.Source.String()+" lie on it too, and writing would destroy them")
 	}

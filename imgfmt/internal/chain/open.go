@@ -25,6 +25,8 @@ type Options struct {
 	Cache     *blockcache.Cache // required
 	Warn      func(error)
 	Unpacking func(done, total int64)
+	// SuspendedOn, if set, returns the definition of a suspended machine that will resume on an image, or "".
+	SuspendedOn func(image string) string
 
 	// WrapFile lets tests put a simulated disk in place of each file.
 	WrapFile func(hostfs.File) hostfs.File

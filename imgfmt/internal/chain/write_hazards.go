@@ -18,13 +18,32 @@ func notInPlace(src locate.Source, why string) error {
 // startWriting makes the top layer writable, if that harms nothing.
 func (b *builder) startWriting() error {
 	var hazards []string
-	if b.opts.suspended && b.opts.Overlay == "" {
+	refused := b.opts.suspended && b.opts.Overlay == ""
+	if refused {
 		hazards = append(hazards, "its machine is suspended, and would damage the changed disk when it resumes")
 	}
 	if children := b.finder.Children(b.disk.links[0].image(), nil); len(children) > 0 {
 		hazards = append(hazards, "it has a child, and writing would destroy that snapshot ("+strings.Join(children, ", ")+")")
 	}
-	return b.makeWritable(b.disk, hazards)
+	if err := b.makeWritable(b.disk, hazards); err != nil || refused {
+		return err
+	}
+	// An image that is given by itself has always taken writes without Force.
+	top := b.disk.links[0]
+	if hazard := b.suspendedMachine(top); hazard != "" {
+		b.disk.warn(layer.Errorf(top.Source.Path, "%s", hazard).Advise("unmount it without writing, or else discard the saved state before you start the machine"))
+	}
+	return nil
+}
+
+// suspendedMachine words the hazard, if there is one, that a machine will resume on a layer.
+func (b *builder) suspendedMachine(l *Link) string {
+	if b.opts.SuspendedOn != nil {
+		if definition := b.opts.SuspendedOn(l.Source.Path); definition != "" {
+			return "its machine " + definition + " is suspended, and would damage the changed disk when it resumes"
+		}
+	}
+	return ""
 }
 
 // makeWritable takes the hazards that other images give, and adds the top layer's own.
