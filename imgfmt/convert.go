@@ -20,12 +20,13 @@ type Source interface {
 
 // ConvertOptions say what Convert makes.
 type ConvertOptions struct {
-	// Type is as for Create.
+	// Type is as for Create, but may never contradict the format that the name promises.
 	Type string
-	// SectorSize is that of the source, and Files are the host files that it is read
-	// from, than which the new image is no more open. A Disk tells both itself.
+	// SectorSize is the source's. It is not needed for a Disk.
 	SectorSize int
-	Files      []string
+	// Files are the host files that the source is read from. The new image gives the
+	// group and others no permission that one of them lacks. They are not needed for a Disk.
+	Files []string
 	// Progress, if set, is told how many of the source's bytes are done.
 	Progress func(done, total int64)
 	// Warn, if set, is told what the new image does not keep, or is unfit for.

@@ -10,9 +10,9 @@ import (
 
 func convertCommand() *cli.Command {
 	return &cli.Command{
-		Name: "convert", ArgsUsage: "IMAGE NEW", Usage: "flatten a disk into a new image",
-		Description: "NEW's name or --type chooses what is made, as for create. It keeps the disk's size and holes,\n" +
-			"appears only once it is whole, and is never overwritten. For a raw copy, use export.",
+		Name: "convert", ArgsUsage: "IMAGE NEW", Usage: "flatten a disk into a new VMDK, VHD or VHDX",
+		Description: "NEW has the disk's size and holes, and no parent. It appears only once it is whole, and never\n" +
+			"replaces a file. For a raw copy, use export.\n" + typesHelp,
 		Flags:  withSourceFlags(typeFlag()),
 		Action: withSource(runConvert),
 	}

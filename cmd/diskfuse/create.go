@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -9,16 +10,14 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt"
 )
 
+const typesHelp = "The name chooses the format: .vmdk, .vhd or .vhdx. Without --type, a VMDK is monolithicSparse\n" +
+	"and the others are dynamic. The types dynamic and fixed are for VHD and VHDX, and the rest for VMDK."
+
 func createCommand() *cli.Command {
-	var titles, defaults []string
-	for _, d := range imgfmt.CreateDefaults() {
-		titles, defaults = append(titles, d.Title), append(defaults, "NAME"+d.Extension+" is "+d.Type)
-	}
 	return &cli.Command{
-		Name: "create", ArgsUsage: "IMAGE SIZE", Usage: "make an empty image: " + strings.Join(titles, ", "),
-		Description: "SIZE is in bytes, or has K, M, G or T for powers of 1024. Nothing is ever overwritten.\n" +
-			"Without --type, " + strings.Join(defaults, ", ") + ".",
-		Flags: []cli.Flag{typeFlag()},
+		Name: "create", ArgsUsage: "IMAGE SIZE", Usage: "make an empty VMDK, VHD or VHDX",
+		Description: "SIZE is in bytes, or has K, M, G or T for powers of 1024. Nothing is ever overwritten.\n" + typesHelp,
+		Flags:       []cli.Flag{typeFlag()},
 		Action: func(c *cli.Context) error {
 			size, err := parseSize(c.Args().Get(1))
 			if err != nil {
@@ -28,8 +27,24 @@ func createCommand() *cli.Command {
 			if err != nil {
 				return err
 			}
-			return imgfmt.Create(c.Args().First(), imageType, size)
+			if err := imgfmt.Create(c.Args().First(), imageType, size); err != nil {
+				return err
+			}
+			warnIfMisnamed(c.Args().First())
+			return nil
 		},
+	}
+}
+
+// warnIfMisnamed says so if --type has made another format than the image's name promises.
+func warnIfMisnamed(image string) {
+	d, err := imgfmt.Open(image, imgfmt.Options{})
+	if err != nil {
+		return // whoever opens it next is told why
+	}
+	defer func() { _ = d.Close() }() // it is read-only
+	if made, named := d.Layers()[0].Format, imgfmt.FormatByExtension(image); named != "" && named != made {
+		messages.warn(fmt.Errorf("%s: despite its name this image is a %s", image, strings.ToUpper(string(made))))
 	}
 }
 

@@ -19,10 +19,25 @@ func CreateTypes() (types []string) {
 	return types
 }
 
+// bindingExtensions end the names that the type of an empty image may not contradict.
+var bindingExtensions = append([]string{".vmdk", ".vhd", ".vhdx", ".ova"}, layer.RawExtensions...)
+
+// ForEmptyImage is ForNewImage, but lets the type overrule any name that does
+// not bind, since scripts rely on making empty images under such names.
+func ForEmptyImage(path, wantedType string) (*layer.Driver, string, error) {
+	d, imageType, err := ForNewImage(path, wantedType)
+	if err != nil && !layer.HasExtension(path, bindingExtensions...) {
+		if d, imageType, byType := ForNewImage("", wantedType); byType == nil {
+			return d, imageType, nil
+		}
+	}
+	return d, imageType, err
+}
+
 // ForNewImage returns the format, and its spelling of the type, that a new
 // image's name and the wanted type agree on. Either may leave the choice open.
 func ForNewImage(path, wantedType string) (*layer.Driver, string, error) {
-	named := first(func(d *layer.Driver) bool { return layer.HasExtension(path, d.Extensions...) })
+	named := ByExtension(path)
 	extensions := List(func(d *layer.Driver) string {
 		if d.Create == nil {
 			return ""
