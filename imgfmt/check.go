@@ -10,7 +10,7 @@ import (
 
 // CheckOptions say how to check an image.
 type CheckOptions struct {
-	// Options find the image. Those that write are ignored.
+	// Options say how to find the image. Writable, Overlay and Force are ignored.
 	Options
 	// Repair mends, in the top layer only, the faults whose cure is certain.
 	Repair bool

@@ -2,6 +2,7 @@ package imgfmt
 
 import (
 	"context"
+	"strings"
 
 	"github.com/diskfuse/diskfuse/imgfmt/internal/chain"
 	"github.com/diskfuse/diskfuse/imgfmt/internal/layer"
@@ -9,7 +10,7 @@ import (
 
 // CommitOptions say how to commit an image.
 type CommitOptions struct {
-	// Options find the image. Of those that write, only Force counts.
+	// Options say how to find the image. Force counts, but Writable and Overlay are ignored.
 	Options
 	// Progress, if set, is told how many of the disk's bytes are done.
 	Progress func(done, total int64)
@@ -19,24 +20,29 @@ type CommitOptions struct {
 type Committed struct {
 	// Parent is the image that now holds the disk.
 	Parent string
-	// Files are those of the top layer. Nothing needs them but Children, the
-	// images beside it that were made from it.
-	Files, Children []string
+	// Files are those of the top layer. They can be deleted unless it has Children.
+	Files []string
+	// Children are the images beside the top layer that were made from it.
+	Children []string
 }
 
 // Commit merges the top layer of the image at path into its parent, which gets a
-// new identity so that no other child fits it. It deletes nothing. Whenever it
-// fails, or is cut off, the image still reads as the same disk, and another Commit
-// finishes the work. path is the layer's own file, not a machine.
+// new identity so that no other child fits it. It deletes nothing. If it fails or
+// is cut off, the image still reads as the same disk, and another Commit finishes
+// the work. path must be the layer's own file, not a machine.
 func Commit(ctx context.Context, path string, opts CommitOptions) (Committed, error) {
-	_, images, err := opts.findImages([]string{path}, true)
+	_, images, err := opts.findImages([]string{path}, false)
 	if err != nil {
 		return Committed{}, err
 	}
 	// Whoever rehearsed in an overlay may give the machine by mistake, and lose a snapshot.
 	if images[0].OfMachine {
-		return Committed{}, layer.Errorf(path, "this is a whole machine, and merging its newest layer would end the snapshot below that").
-			Advise("give the overlay itself, or if you do mean that layer, " + images[0].Path)
+		var newest []string
+		for _, image := range images {
+			newest = append(newest, image.Path)
+		}
+		return Committed{}, layer.Errorf(path, "this is a whole machine, and commit takes the file of one overlay or snapshot").
+			Advise("give the overlay itself, or to merge the newest layer of a disk, its file: " + strings.Join(newest, ", "))
 	}
 	m, err := chain.OpenMerge(ctx, images[0].Path, opts.forChain().For(images[0]))
 	if err != nil {

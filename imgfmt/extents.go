@@ -15,7 +15,7 @@ const (
 	Data       ExtentKind = "data"       // stored as it is
 	Compressed ExtentKind = "compressed" // in grains, of which the first is at FileOffset
 	Replayed   ExtentKind = "replayed"   // taken from a VHDX's pending log
-	Zero       ExtentKind = "zero"       // zeros, by a layer's word
+	Zero       ExtentKind = "zero"       // zeros, because a layer says so
 	Hole       ExtentKind = "hole"       // zeros, because no layer holds the range
 	Unreadable ExtentKind = "unreadable" // reading it fails
 	Lost       ExtentKind = "lost"       // would be Unreadable, but is salvaged as zeros

@@ -10,7 +10,7 @@ import (
 	"github.com/diskfuse/diskfuse/imgfmt/internal/machine"
 )
 
-// Machine is disks that were opened together.
+// Machine is a set of disks that were opened together.
 type Machine struct {
 	// Path is the definition or the folder that the disks were found by, if there
 	// is one. Name and Snapshots are what a definition says.
@@ -18,10 +18,11 @@ type Machine struct {
 	Snapshots  []MachineSnapshot
 	// Disks are in the order given. One that was given twice is there twice.
 	Disks []*Disk
-	// States has each disk once, with those that show the same moment: first the
-	// present, and then any earlier states that were given too.
+	// States groups the disks by the moment that they show, and has each disk once.
+	// The present comes first, and then any earlier states that were given too.
 	States [][]*Disk
-	// Made holds the overlays that were created, after their folder if that was too.
+	// Made holds the paths that opening created: the folder for overlays, if it was
+	// new, and then the new overlays.
 	Made []string
 
 	undecided error

@@ -22,7 +22,7 @@ func Open(path string, opts Options) (*Disk, error) {
 	return &Disk{d}, nil
 }
 
-// OpenAll is Open for what may have several disks: an OVA, or any other machine.
+// OpenAll is like Open, but returns every disk of an OVA or another machine.
 func OpenAll(path string, opts Options) ([]*Disk, error) {
 	m, err := OpenMachine([]string{path}, opts)
 	if err != nil {

@@ -16,7 +16,7 @@ type Snapshot struct {
 	open func() (*chain.Disk, error)
 }
 
-// Snapshots returns those that the top layer holds, in the image's order.
+// Snapshots returns the snapshots that the top layer holds, in the image's order.
 func (d *Disk) Snapshots() (snapshots []Snapshot) {
 	for _, s := range d.chain.Links()[0].Info().Snapshots {
 		snapshots = append(snapshots, Snapshot{s.Name, s.Created, func() (*chain.Disk, error) { return d.chain.AtSnapshot(s) }})

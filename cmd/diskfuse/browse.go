@@ -23,15 +23,15 @@ func browseCommand() *cli.Command {
 	return &cli.Command{
 		Name: "browse", ArgsUsage: "IMAGE... DIR", Usage: "mount the guest's files, read-only",
 		Description: "Each volume is a folder: DIR/part1, DIR/VG-LV, or DIR/disk where there is no partition table.\n" +
-			"Journals are replayed in memory, and no link leads out of DIR. For root, the kernel mounts\n" +
-			"the file systems that diskfuse does not read.",
+			"Journals are replayed in memory, and no link leads out of DIR. When you run this as root, the\n" +
+			"kernel mounts the file systems that diskfuse does not read. Undo it with diskfuse unmount DIR.",
 		Flags: withGuestFlags(append([]cli.Flag{
 			jsonFlag(),
 			boolFlag("root", "make DIR the guest's own tree, put together from its fstab"),
 			boolFlag("raw-links", "leave symbolic links as stored, so that they may lead to this machine's files"),
 			boolFlag("kernel", "use the kernel's drivers for every volume; needs root"),
 			boolFlag("userspace", "use no kernel driver, even for what diskfuse does not read"),
-			&cli.BoolFlag{Name: "rw", Hidden: true},
+			&cli.BoolFlag{Name: "rw", Hidden: true}, &cli.StringFlag{Name: "overlay", Hidden: true},
 		}, daemonFlags()...)...),
 		Action: runBrowse,
 	}
@@ -45,8 +45,8 @@ func runBrowse(c *cli.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case c.Bool("rw"):
-		return misuse(c, "browse is read-only; to change a guest's files, use diskfuse mount with --rw or --overlay and mount the volume's raw file, as the recipe \"Edit a file in a guest\" shows")
+	case c.Bool("rw") || c.IsSet("overlay"):
+		return misuse(c, "browse is read-only; to change a guest's files, use diskfuse mount with --rw or --overlay and mount the volume's raw file, as the recipe \"Edit a file in a guest\" in man diskfuse shows")
 	case c.Bool("kernel") && (c.Bool("userspace") || c.Bool("root")):
 		return misuse(c, "--kernel cannot go with --userspace or --root")
 	case c.Bool("kernel") && os.Geteuid() != 0:

@@ -13,9 +13,9 @@ import (
 
 func checkCommand() *cli.Command {
 	return &cli.Command{
-		Name: "check", ArgsUsage: "IMAGE", Usage: "look for faults in the whole chain",
+		Name: "check", ArgsUsage: "IMAGE", Usage: "look for faults in an image and its parents",
 		Description: "Reports each fault with its file and offset, and verifies an OVA's manifest and an E01's hashes.\nThe exit status is 3 if any fault remains.",
-		Flags:       withOpenFlags(jsonFlag(), withFlag(), boolFlag("repair", "mend what is certain, in the top layer only")),
+		Flags:       withOpenFlags(jsonFlag(), withFlag(), boolFlag("repair", "mend the faults that have a certain cure, in the top layer only")),
 		Action:      runCheck,
 	}
 }

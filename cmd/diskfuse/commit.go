@@ -14,8 +14,9 @@ import (
 func commitCommand() *cli.Command {
 	return &cli.Command{
 		Name: "commit", ArgsUsage: "IMAGE", Usage: "merge an overlay or snapshot into its parent",
-		Description: "Afterwards the parent holds the disk, and fits no other child. Nothing is deleted.\n" +
-			"If it is cut off, IMAGE still reads as the same disk, and running it again finishes the job.",
+		Description: "IMAGE is the overlay's or snapshot's own file. Afterwards its parent holds the whole disk, and any\n" +
+			"other child of that parent no longer fits it. Nothing is deleted. If the commit is cut off, IMAGE\n" +
+			"still reads as the same disk, and running commit again finishes the job.",
 		Flags:  withOpenFlags(boolFlag("force", "commit although it may harm another snapshot, a running VM or its backups")),
 		Action: runCommit,
 	}

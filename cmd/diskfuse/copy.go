@@ -26,8 +26,9 @@ import (
 func hashCommand() *cli.Command {
 	return &cli.Command{
 		Name: "hash", ArgsUsage: "IMAGE", Usage: "print the SHA-256 of the virtual disk, or of a volume",
-		Description: "It equals that of the mounted or exported raw file. It is not that of the image's own file, so\n" +
-			"sha256sum -c does not apply. One hash is printed as \"HASH  IMAGE\", and several as \"SHA256 (IMAGE) = HASH\".",
+		Description: "The hash equals that of the mounted or exported raw file. It is not the hash of the image's own\n" +
+			"file, so sha256sum -c does not apply. One hash is printed as \"HASH  IMAGE\", and several as\n" +
+			"\"SHA256 (IMAGE) = HASH\".",
 		Flags: withSourceFlags(
 			boolFlag("md5", "also compute the MD5, in the same pass"), boolFlag("sha1", "also compute the SHA-1, in the same pass"),
 			boolFlag("sha256", "compute the SHA-256, as is always done"),
@@ -68,7 +69,7 @@ func progressOf(what string, d rangemap.Source) transfer.Progress {
 func exportCommand() *cli.Command {
 	return &cli.Command{
 		Name: "export", ArgsUsage: "IMAGE FILE|-", Usage: "make a sparse raw copy",
-		Description: "FILE appears only once it is whole, and is never overwritten. With -, the disk goes to stdout.",
+		Description: "FILE appears only once it is whole, and never replaces a file. With -, the disk goes to stdout.",
 		Flags:       withSourceFlags(),
 		Action:      withSource(runExport),
 	}
@@ -114,7 +115,7 @@ func warnOfMisleadingName(target string) {
 	case format == imgfmt.E01 || slices.Contains([]string{".ex01", ".aff", ".aff4"}, strings.ToLower(filepath.Ext(target))):
 		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk, with no case data, checksums or compression; ewfacquire makes an E01 of it", target))
 	case format != "" && format != imgfmt.Raw && format != imgfmt.SplitRaw:
-		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; diskfuse convert makes other formats", target))
+		messages.warn(fmt.Errorf("%s: despite its name this copy is a raw disk; diskfuse convert makes a VMDK, VHD or VHDX", target))
 	}
 }
 

@@ -34,13 +34,13 @@ func withOpenFlags(own ...cli.Flag) []cli.Flag {
 	const category = "finding and reading the image"
 	return append(own,
 		&cli.StringSliceFlag{Name: "parent", Category: category, KeepSpace: true, Usage: "a parent image is at `FILE`; repeatable"},
-		&cli.StringSliceFlag{Name: "allow-path", Category: category, KeepSpace: true, Usage: "let the image use extents or devices under `PATH`; repeatable"},
+		&cli.StringSliceFlag{Name: "allow-path", Category: category, KeepSpace: true, Usage: "let the image use files or devices under `PATH`, outside its own folder; repeatable"},
 		&cli.BoolFlag{Name: "confine", Category: category, DisableDefaultText: true, Usage: "follow no parent outside the image's folder"},
 		&cli.BoolFlag{Name: "salvage", Category: category, DisableDefaultText: true, Usage: "read what is left of a damaged or incomplete image; lost ranges read as zeros"},
 		&cli.StringFlag{Name: "format", Category: category, Usage: "skip detection: `FORMAT` is " + formatChoice()},
 		&cli.StringFlag{Name: "disk", Category: category, Usage: "choose one `DISK` of a machine, by its name or its number from 1"},
-		&cli.StringFlag{Name: "snapshot", Category: category, Usage: "read the state at the snapshot, or the ancestor, of this `NAME`"},
-		&cli.StringFlag{Name: "cache-size", Category: category, Value: "128M", Usage: "keep up to `SIZE` of tables and inflated grains"},
+		&cli.StringFlag{Name: "snapshot", Category: category, Usage: "read the disks as they were at the snapshot `NAME`, which diskfuse info lists"},
+		&cli.StringFlag{Name: "cache-size", Category: category, Value: "128M", Usage: "keep up to `SIZE` of metadata and decompressed data in memory"},
 	)
 }
 

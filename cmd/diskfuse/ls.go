@@ -18,7 +18,7 @@ func lsCommand() *cli.Command {
 		Description: "With no PATH, it prints the table of volumes.\n" + pathsHelp,
 		Flags: withGuestFlags(
 			boolFlag("l", "show modes, owners, sizes, times in UTC and links' targets"),
-			boolFlag("R", "list all that lies below, each by its whole path"),
+			boolFlag("R", "list subfolders too, and show each file by its whole path"),
 			jsonFlag(), withFlag(),
 			&cli.BoolFlag{Name: "a", Hidden: true}, // nothing is hidden anyway
 		),

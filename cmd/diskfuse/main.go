@@ -99,9 +99,11 @@ func newApp() *cli.App {
 			"diskfuse cp vm.vmdk /etc/hosts .     a file or folder out of the guest\n" +
 			"diskfuse browse vm.vmdk mnt          the guest's files are in mnt/part1 and on\n" +
 			"diskfuse mount vm.vmdk mnt           the disk is mnt/vm.raw, its partitions mnt/vm/part1.raw and on\n" +
-			"diskfuse unmount mnt                 undo either\n\n" +
-			"An IMAGE may also be a whole machine: its folder, .vmx, .vbox, .ovf, .ova or Vagrant box.\n" +
-			"Exit status: 0 done, 1 failed, 2 wrong usage, 3 check found faults.",
+			"diskfuse unmount mnt                 undo browse or mount\n\n" +
+			"An IMAGE is a disk image, such as a VMDK, VHDX, qcow2 or E01, or a whole machine: its folder,\n" +
+			".vmx, .vbox, .ovf, .ova or Vagrant box. Only browse and mount need FUSE.\n" +
+			"Exit status: 0 done, 1 failed, 2 wrong usage, 3 check found faults.\n" +
+			"For more, see diskfuse COMMAND --help, and man diskfuse.",
 		Version: buildVersion(),
 		Commands: []*cli.Command{
 			lsCommand(), catCommand(), cpCommand(), browseCommand(), mountCommand(), unmountCommand(), infoCommand(), mapCommand(),

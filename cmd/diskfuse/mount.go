@@ -29,7 +29,7 @@ func mountCommand() *cli.Command {
 			"are printed once they can be read. DIR is created if it is missing. The default is read-only.\n" +
 			"The files cannot be truncated, so write to them with dd conv=notrunc, not with cp or >.",
 		Flags: withOpenFlags(append([]cli.Flag{
-			boolFlag("rw", "write to the image's top layer"),
+			boolFlag("rw", "write to the image itself; its parents do not change"),
 			&cli.StringFlag{Name: "overlay", Usage: "write to `FILE`, a child image that is created or reopened, and leave the image as it is; for several disks, a folder"},
 			boolFlag("force", "write although that may harm a snapshot, a running VM or its backups"),
 			keyFileFlag(),

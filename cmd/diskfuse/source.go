@@ -28,7 +28,7 @@ type source struct {
 // withSourceFlags adds the flags that say which bytes to read, for withSource.
 func withSourceFlags(own ...cli.Flag) []cli.Flag {
 	return withOpenFlags(append(own,
-		&cli.StringFlag{Name: "volume", Usage: "take one partition or volume in place of the disk, by its `NAME` in diskfuse ls"},
+		&cli.StringFlag{Name: "volume", Usage: "take one partition or volume in place of the disk, by the `NAME` that diskfuse ls shows"},
 		withFlag(), keyFileFlag(),
 	)...)
 }

@@ -59,7 +59,8 @@ func ForNewImage(path, wantedType string) (*layer.Driver, string, error) {
 	}
 	d := first(func(d *layer.Driver) bool { return slices.Contains(d.Types, types[i]) && (named == nil || d == named) })
 	if d == nil {
-		return nil, "", layer.Errorf(path, "the type %s is not of the format that this name promises", types[i]).Advise("change the name or the type")
+		return nil, "", layer.Errorf(path, "it is named like a %s, which has no type %s", named.Title, types[i]).
+			Advise("change the name or the type, which for a " + named.Title + " is one of " + strings.Join(named.Types, ", "))
 	}
 	return d, types[i], nil
 }
