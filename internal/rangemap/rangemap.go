@@ -35,13 +35,14 @@ type Run struct {
 	// inline, decompressed, decrypted or verified.
 	From   io.ReaderAt
 	Offset int64
+	fate   fate
 }
 
 // Hole returns a run of zeros.
 func Hole(length int64) Run { return Run{Length: length} }
 
 // At returns a run that lies at off in from.
-func At(from io.ReaderAt, off, length int64) Run { return Run{length, from, off} }
+func At(from io.ReaderAt, off, length int64) Run { return Run{Length: length, From: from, Offset: off} }
 
 // Mapper says where ranges lie. It is safe for concurrent use.
 type Mapper interface {

@@ -146,6 +146,7 @@ func (v *Volume) lieOn(below *Volume) {
 	v.depth, v.routes = max(v.depth, below.depth+1), v.routes+below.routes
 	v.SectorSize, v.Past = max(v.SectorSize, below.SectorSize), v.Past || below.Past
 	v.computed, v.unwritable = v.computed || below.computed, v.unwritable || below.unwritable
+	v.Salvaged = v.Salvaged || below.Salvaged
 	for _, whole := range below.wholes {
 		if !slices.Contains(v.wholes, whole) {
 			v.wholes = append(v.wholes, whole)

@@ -54,6 +54,8 @@ type Volume struct {
 	Devices []string
 	// ReadOnly says that the volume's own metadata forbids writes.
 	ReadOnly bool
+	// Salvaged says that a disk below it may have lost ranges, which read as zeros.
+	Salvaged bool
 
 	// Table is the partition table on it, if any, and Parts are its partitions.
 	Table *Table
@@ -108,8 +110,12 @@ type Partition struct {
 
 // Whole returns the volume that is all of d.
 func Whole(d *imgfmt.Disk) *Volume {
-	v := WholeSource(d.Name(), d)
-	v.disk, v.unwritable = d, !d.Writable()
+	var source rangemap.Source = d
+	if d.Salvaged() {
+		source = salvagedDisk{d}
+	}
+	v := WholeSource(d.Name(), source)
+	v.disk, v.unwritable, v.Salvaged = d, !d.Writable(), d.Salvaged()
 	// A VHD says 512 whatever its guest used, so only a larger size is evidence.
 	for _, image := range d.Layers() {
 		if image.SectorSize > defaultSectorBytes {
@@ -117,6 +123,18 @@ func Whole(d *imgfmt.Disk) *Volume {
 		}
 	}
 	return v
+}
+
+// salvagedDisk is a [rangemap.Lossy] disk.
+type salvagedDisk struct{ *imgfmt.Disk }
+
+func (d salvagedDisk) Lost(off, length int64) (lost bool, same int64) {
+	// An extent is followed to its end, which the caller may not need.
+	const lookAheadBytes = 64 << 20
+	for e := range d.Extents(off, min(length, lookAheadBytes)) {
+		return e.Kind == imgfmt.Lost, e.Length
+	}
+	return false, length
 }
 
 // LastModified returns the newest time among the files of the disks' top layers,

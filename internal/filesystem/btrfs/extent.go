@@ -2,6 +2,7 @@ package btrfs
 
 import (
 	"bytes"
+	"io"
 	"math"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
@@ -154,12 +155,27 @@ func (n *inode) Map(off, _ int64) (rangemap.Run, error) {
 	}
 	address := int64(e.address) + skip
 	if n.item.noDataSum {
-		// With nothing to verify and no other copy to turn to, the bytes can be spliced.
-		if p, err := f.chunks.locate(uint64(address)); err == nil && p.count == 1 {
-			return rangemap.At(p.copies[0].From, p.copies[0].Offset, min(length, p.length)), nil
+		if p, err := f.chunks.locate(uint64(address)); err == nil {
+			return p.mapUnverified(n.data(), address, min(length, p.length)), nil
 		}
 	}
 	return rangemap.At(n.data(), address, length), nil
+}
+
+// mapUnverified maps data that has no checksums, and lies at p.
+func (p *placement) mapUnverified(data io.ReaderAt, address, length int64) rangemap.Run {
+	// With nothing to verify and no other copy to turn to, the bytes can be spliced.
+	if p.count == 1 {
+		return rangemap.At(p.copies[0].From, p.copies[0].Offset, length)
+	}
+	run := rangemap.Examine(p.copies[0].From, p.copies[0].Offset, length)
+	if !run.IsLost() {
+		return rangemap.At(data, address, run.Length)
+	}
+	for i := 1; i < p.count && run.IsLost(); i++ {
+		run = rangemap.Examine(p.copies[i].From, p.copies[i].Offset, run.Length)
+	}
+	return run
 }
 
 func (f *fileSystem) mapInline(e *extent, skip, length int64) (rangemap.Run, error) {

@@ -66,12 +66,12 @@ func (c *compressed) Map(off, length int64) (rangemap.Run, error) {
 	valid := min(c.unitBytes, c.valid-start)
 	wanted := (valid + lznt1.ChunkBytes - 1) &^ (lznt1.ChunkBytes - 1)
 	unit := v.lznt1Units.Unit(first.lcn, int(wanted), func(out []byte) error {
-		return withStored(c.stored, start, int(storedBytes), func(in []byte) error {
+		return zerosIfLost(out, withStored(c.stored, start, int(storedBytes), func(in []byte) error {
 			if err := lznt1.Decompress(out, in); err != nil {
 				return c.file.damaged("at byte %d, %v", start, err)
 			}
 			return nil
-		})
+		}))
 	})
 	return rangemap.At(unit, off-start, start+valid-off), nil
 }

@@ -21,6 +21,7 @@ package ntfs
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 
@@ -125,8 +126,18 @@ func partKey(number uint64, part int64) int64 { return int64(number)<<partBits |
 func withStored(from io.ReaderAt, off int64, size int, use func([]byte) error) error {
 	stored := blockcache.NewBuffer(size)
 	defer stored.Free()
-	if err := rangemap.ReadFull(from, stored.B, off); err != nil {
+	if err := rangemap.ReadIntact(from, stored.B, off); err != nil {
 		return err
 	}
 	return use(stored.B)
+}
+
+// zerosIfLost makes zeros of a unit that could not be decompressed, where that is
+// because a salvaged image has lost some of it.
+func zerosIfLost(unit []byte, err error) error {
+	if errors.Is(err, rangemap.ErrLost) {
+		clear(unit)
+		return nil
+	}
+	return err
 }

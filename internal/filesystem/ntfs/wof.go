@@ -100,7 +100,7 @@ func (w *wof) Map(off, _ int64) (rangemap.Run, error) {
 	start := off &^ (wofUnitBytes - 1)
 	size := min(wofUnitBytes, w.size-start)
 	unit := w.file.volume.wofUnits.Unit(partKey(w.file.number, start/wofUnitBytes), int(size), func(out []byte) error {
-		return w.decode(out, start)
+		return zerosIfLost(out, w.decode(out, start))
 	})
 	return rangemap.At(unit, off-start, start+size-off), nil
 }

@@ -7,6 +7,7 @@ import (
 	"sort"
 
 	"github.com/diskfuse/diskfuse/internal/rangemap"
+	"github.com/diskfuse/diskfuse/internal/volume"
 	"github.com/diskfuse/diskfuse/internal/volume/sectorcrypt"
 )
 
@@ -20,6 +21,7 @@ const (
 // layout is the map of an unlocked volume.
 type layout struct {
 	sectorBytes int64
+	salvaged    bool
 	// stored is the volume as it lies, decrypted is all of it deciphered, and
 	// judged is whichever of the two the judge finds right for each sector.
 	stored            rangemap.Source
@@ -37,8 +39,8 @@ type layout struct {
 }
 
 // newLayout needs no cipher for a volume that is decrypted.
-func newLayout(stored rangemap.Source, h *volumeHeader, m *metadata, cipher *sectorcrypt.Cipher, warn warner) (rangemap.Mapper, error) {
-	l := &layout{sectorBytes: h.sectorBytes, stored: stored, ciphertext: span{0, m.Watermark}}
+func newLayout(stored *volume.Volume, h *volumeHeader, m *metadata, cipher *sectorcrypt.Cipher, warn warner) (rangemap.Mapper, error) {
+	l := &layout{sectorBytes: h.sectorBytes, salvaged: stored.Salvaged, stored: stored, ciphertext: span{0, m.Watermark}}
 	if !l.isSectorOffset(m.Watermark) {
 		return nil, fmt.Errorf("its metadata is damaged: the encrypted part cannot end at byte %d", m.Watermark)
 	}
@@ -123,7 +125,7 @@ func (l *layout) Map(off, length int64) (rangemap.Run, error) {
 func (l *layout) mapStored(off, length int64) rangemap.Run {
 	doubtful, n := l.doubtful.find(off)
 	if length = min(length, n); doubtful {
-		return rangemap.At(l.judged, off, length)
+		return l.computed(l.judged, off, length)
 	}
 	encrypted, n := spans{l.ciphertext}.find(off)
 	if l.encryptOnWrite {
@@ -131,13 +133,22 @@ func (l *layout) mapStored(off, length int64) rangemap.Run {
 		case i < len(l.regions) && l.regions[i].start <= off:
 			encrypted, n = l.regions[i].find(off, length)
 		case i < len(l.regions):
-			return rangemap.At(l.judged, off, min(length, l.regions[i].start-off))
+			return l.computed(l.judged, off, min(length, l.regions[i].start-off))
 		case encrypted:
-			return rangemap.At(l.judged, off, min(length, n))
+			return l.computed(l.judged, off, min(length, n))
 		}
 	}
 	if encrypted {
-		return rangemap.At(l.decrypted, off, min(length, n))
+		return l.computed(l.decrypted, off, min(length, n))
 	}
 	return rangemap.At(l.stored, off, min(length, n))
+}
+
+// computed returns a run of sectors that are made from the stored ones.
+func (l *layout) computed(from io.ReaderAt, off, length int64) rangemap.Run {
+	run := rangemap.At(from, off, length)
+	if l.salvaged {
+		return run.UnlessLost(l.stored, l.sectorBytes)
+	}
+	return run
 }

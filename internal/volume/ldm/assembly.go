@@ -1,6 +1,7 @@
 package ldm
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -126,7 +127,7 @@ func (a *assembly) componentView(c *component) (*rangemap.View, error) {
 	if err != nil {
 		return nil, err
 	}
-	array := raid.Array{Level: raid.Linear, Members: columns, MemberBytes: columnBytes}
+	array := raid.Array{Level: raid.Linear, Members: columns, MemberBytes: columnBytes, Salvaged: a.salvaged(), Dirty: !inSync(a.state)}
 	switch c.layout {
 	case concatenated:
 	case striped:
@@ -157,13 +158,20 @@ func (c *component) marked() bool {
 	return c.marks != 0 || slices.ContainsFunc(c.extents, func(e *extent) bool { return e.marks != 0 })
 }
 
-// view returns the first copy of the volume that is whole and in sync.
-func (a *assembly) view() (first *rangemap.View, err error) {
+func (a *assembly) salvaged() bool {
+	return slices.ContainsFunc(a.disks, func(d *disk) bool { return d.Salvaged })
+}
+
+// view returns the first copy of the volume that is whole and in sync. The others
+// stand in for what salvage has lost of it.
+func (a *assembly) view() (*rangemap.View, error) {
 	if a.size == 0 || a.componentCount == 0 || a.componentCount != uint64(len(a.components)) {
 		return nil, errInconsistent
 	}
 	// A mark that every copy has does not tell a good one from a bad one.
 	anyUnmarked := slices.ContainsFunc(a.components, func(c *component) bool { return !c.marked() })
+	var first *rangemap.View
+	var copies []raid.Member
 	for _, c := range a.components {
 		if len(a.components) > 1 && (!inSync(c.state) || c.marked() && anyUnmarked) {
 			a.lack("its copy %q is not used, as it is not known to be in sync", c.name)
@@ -172,12 +180,15 @@ func (a *assembly) view() (first *rangemap.View, err error) {
 		view, err := a.componentView(c)
 		if err != nil && !errors.Is(err, raid.ErrTooFew) {
 			a.lack("%v", err)
-		} else if first == nil {
-			first = view
+		} else if err == nil {
+			first, copies = cmp.Or(first, view), append(copies, raid.Member{Data: view})
 		}
 	}
-	if first == nil {
+	switch {
+	case first == nil:
 		return nil, errors.New(a.explain())
+	case a.salvaged() && inSync(a.state):
+		return raid.Array{Level: 1, MemberBytes: a.size, Members: copies, Salvaged: true}.View()
 	}
 	return first, nil
 }

@@ -137,7 +137,15 @@ func (h *header) open(keyring *volume.Keyring, v *volume.Volume, spec *volume.Sp
 	if err != nil {
 		return fmt.Errorf("its key does not suit %s: %w", data.encryption, err)
 	}
-	spec.Map = rangemap.Slice(cipher.Reader(rangemap.Slice(v, data.offset, spec.Size)), 0, spec.Size)
+	stored := rangemap.Slice(v, data.offset, spec.Size)
+	decrypted := cipher.Reader(stored)
+	spec.Map = rangemap.MapFunc(func(off, length int64) (rangemap.Run, error) {
+		run := rangemap.At(decrypted, off, length)
+		if v.Salvaged {
+			run = run.UnlessLost(stored, int64(data.sectorBytes))
+		}
+		return run, nil
+	})
 	spec.Identity = fmt.Sprint(h.uuid, data)
 	return nil
 }

@@ -48,6 +48,9 @@ type scanner struct {
 	parsed map[string]*group // by text, which the PVs of a group share
 	pvs    []*physicalVolume
 
+	// salvaged says that a PV may have lost ranges.
+	salvaged bool
+
 	exceptionBudget, linkBudget int
 	shelves                     map[*built]blockcache.Shelf // by the metadata volume of a thin pool
 }
@@ -62,7 +65,7 @@ func (s *scanner) Examine(v *volume.Volume) {
 	if pv := s.readPV(v); pv != nil && len(s.pvs) == maxScanPVs {
 		s.warn("physical volumes past the limit of %d are left out", maxScanPVs)
 	} else if pv != nil {
-		s.pvs = append(s.pvs, pv)
+		s.pvs, s.salvaged = append(s.pvs, pv), s.salvaged || v.Salvaged
 		s.scan.Consume(v, "LVM")
 	}
 }

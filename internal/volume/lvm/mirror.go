@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/diskfuse/diskfuse/internal/rangemap"
+	"github.com/diskfuse/diskfuse/internal/volume/raid"
 )
 
 // A mirror's log has a header, and a bit for each region, set if all legs agree on it.
@@ -28,7 +29,9 @@ func (b *builder) mirror(v *built, s segment) (rangemap.Mapper, error) {
 		return nil, malformed("a mirror with no legs")
 	}
 	first, lack := b.leg(v, legs[:2], s.size)
-	if lack == nil {
+	if lack == nil && b.salvaged {
+		return b.withSpareLegs(v, s, first, legs[2:])
+	} else if lack == nil {
 		return first, nil
 	}
 	for pair := range slices.Chunk(legs[2:], 2) {
@@ -41,9 +44,27 @@ func (b *builder) mirror(v *built, s segment) (rangemap.Mapper, error) {
 			return nil, fmt.Errorf("no log shows that its other legs are in sync, and of the first, %w", lack)
 		}
 		b.warn("%s is read degraded: %v", b.what(v.lv), lack)
-		return &loggedLeg{leg, log, s.offset}, nil
+		return &loggedLeg{leg: leg, mirrorLog: log, start: s.offset}, nil
 	}
 	return nil, lack
+}
+
+// withSpareLegs has the other legs stand in for what salvage has lost of the first.
+func (b *builder) withSpareLegs(v *built, s segment, first *rangemap.View, others []string) (rangemap.Mapper, error) {
+	tried := *v
+	log, err := b.mirrorLog(&tried, s)
+	if err != nil {
+		return first, nil //nolint:nilerr // the first leg needs no log
+	}
+	*v = tried
+	mirror := raid.Array{Level: 1, MemberBytes: s.size, Members: []raid.Member{{Data: first}}, Salvaged: true}
+	for pair := range slices.Chunk(others, 2) {
+		if leg, err := b.leg(v, pair, s.size); err == nil {
+			spare := &loggedLeg{leg: leg, mirrorLog: log, start: s.offset, isSpare: true}
+			mirror.Members = append(mirror.Members, raid.Member{Data: rangemap.NewView(spare, s.size)})
+		}
+	}
+	return mirror.View()
 }
 
 // leg returns size bytes of a volume, given as its name and a first extent.
@@ -92,6 +113,8 @@ type loggedLeg struct {
 	leg rangemap.Source
 	mirrorLog
 	start int64
+	// isSpare says that it is asked only for what is lost, which stays so where it is out of sync.
+	isSpare bool
 }
 
 func (l *loggedLeg) Map(off, _ int64) (rangemap.Run, error) {
@@ -100,8 +123,11 @@ func (l *loggedLeg) Map(off, _ int64) (rangemap.Run, error) {
 	if err := rangemap.ReadFull(l.bits, bits[:], region/8); err != nil {
 		return rangemap.Run{}, err
 	}
-	if bits[0]>>(region%8)&1 == 0 {
-		return rangemap.Run{}, errOutOfSync
+	switch length := l.regionBytes - (l.start+off)%l.regionBytes; {
+	case bits[0]>>(region%8)&1 != 0:
+		return rangemap.At(l.leg, off, length), nil
+	case l.isSpare:
+		return rangemap.Lost(length), nil
 	}
-	return rangemap.At(l.leg, off, l.regionBytes-(l.start+off)%l.regionBytes), nil
+	return rangemap.Run{}, errOutOfSync
 }

@@ -99,6 +99,7 @@ func (b *builder) raid(v *built, s segment) (rangemap.Mapper, error) {
 	for _, image := range images {
 		lack = cmp.Or(lack, image.err)
 	}
+	array.Salvaged, array.Dirty = b.salvaged, newest.ResyncedToSector != raidComplete
 	view, err := array.View()
 	if errors.Is(err, raid.ErrTooFew) {
 		return nil, lack
@@ -107,7 +108,7 @@ func (b *builder) raid(v *built, s segment) (rangemap.Mapper, error) {
 	}
 	if lack != nil {
 		b.warn("%s is read degraded: %v", b.what(v.lv), lack)
-		if array.Level.HasParity() && newest.ResyncedToSector != raidComplete {
+		if array.Level.HasParity() && array.Dirty {
 			b.warn("%s is both dirty and degraded, so what is computed from parity may be wrong in stripes that were being written", b.what(v.lv))
 		}
 	}

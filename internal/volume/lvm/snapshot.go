@@ -61,7 +61,7 @@ func (b *builder) snapshot(v *built, text *section) error {
 	s := &snapshot{origin: origin.View, store: store.View, chunkBytes: sectorBytes}
 	v.set(s, origin.Size())
 	header := make([]byte, sectorBytes)
-	if err := rangemap.ReadFull(store, header, 0); err != nil {
+	if err := rangemap.ReadIntact(store, header, 0); err != nil {
 		return err
 	}
 	if le.Uint32(header) == 0 { // the kernel has never used it
@@ -93,14 +93,15 @@ func (s *snapshot) readTables(budget *int) error {
 	table, entry, storeChunks := bufio.NewReader(nil), make([]byte, exceptionBytes), s.store.Size()/s.chunkBytes
 	for chunk := int64(1); chunk < storeChunks; chunk += 1 + s.chunkBytes/exceptionBytes {
 		table.Reset(io.NewSectionReader(s.store, chunk*s.chunkBytes, s.chunkBytes))
-		for range s.chunkBytes / exceptionBytes {
+		for i := range s.chunkBytes / exceptionBytes {
 			if _, err := io.ReadFull(table, entry); err != nil {
 				return err
 			}
 			origin, store := le.Uint64(entry), le.Uint64(entry[8:])
 			switch {
 			case store == 0:
-				return nil
+				// Zeros end the list, unless they only stand in for the rest of it.
+				return rangemap.ReadIntact(s.store, entry, chunk*s.chunkBytes+i*exceptionBytes)
 			case store >= uint64(storeChunks) || origin > uint64(maxBytes/s.chunkBytes):
 				return errDamagedStore
 			case *budget == 0:

@@ -45,6 +45,7 @@ func newArray(members []*member) *array {
 		a.place(m)
 	}
 	if a.fault == nil {
+		a.Dirty, a.Salvaged = a.dirty(), slices.ContainsFunc(members, func(m *member) bool { return m.Salvaged })
 		a.view, a.fault = a.View()
 	}
 	return a

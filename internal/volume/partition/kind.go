@@ -2,9 +2,7 @@ package partition
 
 import (
 	"fmt"
-	"slices"
 
-	"github.com/diskfuse/diskfuse/imgfmt"
 	"github.com/diskfuse/diskfuse/internal/volume"
 )
 
@@ -21,7 +19,7 @@ func examine(s *volume.Scan, v *volume.Volume) {
 		statedSectorBytes = v.SectorSize
 	}
 	table := Read(v, v.Size(), statedSectorBytes)
-	if table.Scheme != "gpt" && len(table.Partitions) == 0 && slices.ContainsFunc(v.Disks(), (*imgfmt.Disk).Salvaged) {
+	if table.Scheme != "gpt" && len(table.Partitions) == 0 && v.Salvaged {
 		if backup, found := readLoneBackup(v, v.Size(), statedSectorBytes); found {
 			table = backup
 		}

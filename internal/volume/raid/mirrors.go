@@ -9,13 +9,19 @@ import (
 // firstGood returns the first usable one of a range's copies, each a member and
 // an offset. Copies may differ after a crash, and Linux then keeps the first.
 func (a *Array) firstGood(copies iter.Seq2[int64, int64], length int64) (rangemap.Run, error) {
+	anyLost := false
 	for member, off := range copies {
 		var good bool
-		if good, length = a.Members[member].holds(off, length); good {
-			return rangemap.At(a.Members[member].Data, off, length), nil
+		if good, length = a.Members[member].holds(off, length); !good {
+			continue
 		}
+		run := a.at(int(member), off, length)
+		if !run.IsLost() || a.Dirty {
+			return run, nil
+		}
+		anyLost, length = true, run.Length
 	}
-	return rangemap.Run{}, errNoCopy
+	return noCopy(anyLost, length)
 }
 
 func (a Array) mirrored() (*rangemap.View, error) {

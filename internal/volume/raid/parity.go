@@ -117,16 +117,28 @@ func (a *parityArray) Map(off, _ int64) (rangemap.Run, error) {
 	s, at := a.stripe(row), row*a.ChunkBytes+within
 	wanted := s.dataMember(int(chunk%a.dataMembers), len(a.Members))
 	good, length := a.Members[wanted].holds(at, a.ChunkBytes-within)
+	anyLost := false
 	if good {
-		return rangemap.At(a.Members[wanted].Data, at, length), nil
+		run := a.at(wanted, at, length)
+		if !run.IsLost() || a.Dirty {
+			return run, nil
+		}
+		anyLost, length = true, run.Length
 	}
 	alsoLost := s.q
 	for member, lost := 0, 0; member < len(a.Members); member++ {
-		if good, length = a.Members[member].holds(at, length); good || member == wanted {
+		if member == wanted {
 			continue
 		}
+		if good, length = a.Members[member].holds(at, length); good {
+			run := a.at(member, at, length)
+			if length = run.Length; !run.IsLost() {
+				continue
+			}
+			anyLost = true
+		}
 		if lost++; lost > 1 || s.q == none {
-			return rangemap.Run{}, errNoCopy
+			return noCopy(anyLost, length)
 		}
 		alsoLost = member
 	}

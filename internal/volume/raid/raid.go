@@ -58,6 +58,9 @@ type Array struct {
 	// ignore it, and use all of each.
 	MemberBytes int64
 	Members     []Member
+	// Salvaged says that members may have lost ranges. The others then stand in for
+	// those, unless the array is Dirty: not known to agree with itself.
+	Salvaged, Dirty bool
 }
 
 // Member is one place in an array.
@@ -147,6 +150,22 @@ func (m *Member) holds(off, length int64) (good bool, same int64) {
 		return false, min(length, m.Bad[i].End-off)
 	}
 	return true, min(length, m.Bad[i].Start-off)
+}
+
+// at returns a run of a member, which says if it is lost.
+func (a *Array) at(member int, off, length int64) rangemap.Run {
+	if a.Salvaged {
+		return rangemap.Examine(a.Members[member].Data, off, length)
+	}
+	return rangemap.At(a.Members[member].Data, off, length)
+}
+
+// noCopy answers for a range that no member can give. What salvage has lost stays zeros.
+func noCopy(anyLost bool, length int64) (rangemap.Run, error) {
+	if anyLost {
+		return rangemap.Lost(length), nil
+	}
+	return rangemap.Run{}, errNoCopy
 }
 
 // only returns a run of a member that has no other copy.

@@ -45,7 +45,7 @@ func (b *bitmap) free(off, length int64) (free bool, same int64, err error) {
 		return false, length, err
 	}
 	page, err := b.shelf.Block(number, payloadBytes, func(p []byte) error {
-		return rangemap.ReadFull(b.from, p, pages[number]+blockHeaderBytes)
+		return rangemap.ReadIntact(b.from, p, pages[number]+blockHeaderBytes)
 	})
 	if err != nil {
 		return false, 0, err

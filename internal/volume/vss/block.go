@@ -54,7 +54,7 @@ func decode[T any](raw []byte) (value T) {
 
 // readBlock fills raw from the start of a block, and returns where the next one is.
 func readBlock(from io.ReaderAt, raw []byte, off int64, recordType uint32) (next int64, err error) {
-	if err := rangemap.ReadFull(from, raw, off); err != nil {
+	if err := rangemap.ReadIntact(from, raw, off); err != nil {
 		return 0, err
 	}
 	h := decode[blockHeader](raw)
