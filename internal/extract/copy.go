@@ -156,6 +156,13 @@ func (c *copier) fill(folder *hostFolder, list func(add func(Item))) {
 				return
 			}
 		}
+		if err := c.walker.Admit(n); err != nil {
+			c.fail(err)
+			if n.Stat.Links > 1 {
+				c.endings.Store(n.Identity(), unreadable)
+			}
+			return
+		}
 		if files = append(files, item); len(files) == filesPerTask || n.Stat.Size > heldBytes {
 			submit()
 		}

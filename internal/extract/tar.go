@@ -99,6 +99,7 @@ func (a *archiver) add(n *guesttree.Node, name string) error {
 	b.bytes += int64(len(name))
 	if b.members = append(b.members, m); m.first == nil && n.Stat.Mode.IsRegular() {
 		b.bytes += min(n.Stat.Size, batchBytes)
+		m.err = a.walker.Admit(n)
 	}
 	if b.bytes >= batchBytes || len(b.members) == batchMembers {
 		if err := a.submit(); err != nil {
@@ -151,6 +152,9 @@ func (a *archiver) submit() error {
 func (a *archiver) encode(out []byte, m *member) ([]byte, error) {
 	var h tarHeader
 	n := m.node
+	if m.err != nil {
+		return nil, m.err
+	}
 	h.describe(n.Stat)
 	if m.first != nil {
 		h.text(nameField, "path", m.name)

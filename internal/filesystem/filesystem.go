@@ -69,6 +69,9 @@ type Summary struct {
 	// Windows says that names match in any case, that owners and modes are made
 	// up, and that a link's target may start with a drive letter.
 	Windows bool
+	// UnsharedUnit is the bytes of a block or cluster, if each may have only one use.
+	// It is 0 where files share them by design.
+	UnsharedUnit int64
 }
 
 // ID names an inode for as long as the volume is unchanged. The names of a
@@ -92,13 +95,20 @@ type Inode interface {
 	// changes, until yield returns false. Where a part of the folder is damaged, it
 	// yields what it can read and then returns the error.
 	List(yield func(Entry) bool) error
-	// Content maps the Stat().Size bytes of a regular file.
+	// Content maps the Stat().Size bytes of a regular file. For a folder it maps the
+	// folder's own blocks, or fails.
 	Content() (rangemap.Mapper, error)
 	// Target returns where a symbolic link points. Windows's targets have forward
 	// slashes: "../a", "/a", "C:/a" or "//server/share/a".
 	Target() (string, error)
 	// Attributes returns the extended attributes of any inode.
 	Attributes() ([]Attribute, error)
+}
+
+// Packed is the content of a compressed file, in a file system with a [Summary.UnsharedUnit].
+type Packed interface {
+	// Stored returns the bytes as they lie on the volume.
+	Stored() *rangemap.View
 }
 
 // Entry is a name in a folder.

@@ -239,6 +239,9 @@ func (n *Node) Content() (*rangemap.View, error) {
 	if err != nil {
 		return nil, n.fail(err)
 	}
+	if v := n.mount.volume; v != nil {
+		return rangemap.NewFileView(mapper, n.Stat.Size, v.Source.Size()), nil
+	}
 	return rangemap.NewView(mapper, n.Stat.Size), nil
 }
 

@@ -11,11 +11,30 @@ import (
 //
 // A damaged volume can give a folder many parents, and so a tiny image more paths
 // than could ever be walked. A Walker lists each folder once.
-type Walker struct{ listed map[visit]bool }
+type Walker struct {
+	listed  map[visit]bool
+	ledgers map[*mount]*ledger
+}
 
 type visit struct {
 	mount *mount
 	id    filesystem.ID
+}
+
+// Admit is called once for each file that the walk will read, under whatever names.
+// It refuses those whose shared blocks would make the walk far larger than the volume.
+func (w *Walker) Admit(n *Node) error {
+	if !n.IsDir() && !n.Stat.Mode.IsRegular() {
+		return nil
+	}
+	l := w.ledgers[n.mount]
+	if l == nil {
+		if l = newLedger(n.mount); w.ledgers == nil {
+			w.ledgers = make(map[*mount]*ledger)
+		}
+		w.ledgers[n.mount] = l
+	}
+	return l.admit(n)
 }
 
 // Entries is [Node.Entries], sorted by name.
@@ -23,6 +42,9 @@ func (w *Walker) Entries(dir *Node) ([]filesystem.Entry, error) {
 	key := visit{dir.mount, dir.id}
 	if w.listed[key] {
 		return nil, dir.fail(filesystem.Damaged("this folder also lies in another"))
+	}
+	if err := w.Admit(dir); err != nil {
+		return nil, err
 	}
 	entries, err := dir.Entries()
 	if w.listed == nil {

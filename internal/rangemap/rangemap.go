@@ -16,6 +16,7 @@ import (
 	"fmt"
 	"io"
 	"iter"
+	"math"
 )
 
 // Source is bytes that know their holes and their host files. A disk, a volume
@@ -64,10 +65,16 @@ var ErrPastEnd = errors.New("its data lies past the end of the volume, which is 
 type View struct {
 	mapper Mapper
 	size   int64
+	// searchBytes is how much of the floor below one search for holes may look at.
+	searchBytes int64
 }
 
 // NewView returns the first size bytes that m maps.
-func NewView(m Mapper, size int64) *View { return &View{m, max(size, 0)} }
+func NewView(m Mapper, size int64) *View { return NewFileView(m, size, math.MaxInt64) }
+
+// NewFileView is NewView for a file, whose map may name its volume's bytes again and
+// again. Once DataRanges has looked at volumeBytes of them, it shows only the file's own holes.
+func NewFileView(m Mapper, size, volumeBytes int64) *View { return &View{m, max(size, 0), volumeBytes} }
 
 // Slice returns a view of size bytes at start in from.
 func Slice(from io.ReaderAt, start, size int64) *View {
@@ -152,13 +159,15 @@ func (v *View) Borrow(off, length int64, fn func(fd int, off, length int64) erro
 // counts as data, so that whoever copies the view meets the error.
 func (v *View) DataRanges(off, length int64) iter.Seq2[int64, int64] {
 	return func(yield func(off, length int64) bool) {
+		searchBytes := v.searchBytes
 		for at, end := off, v.end(off, length); at < end; {
 			run, err := v.Map(at, end-at)
 			if err != nil {
 				yield(at, end-at)
 				return
 			}
-			if below, ok := run.From.(Source); ok {
+			if below, ok := run.From.(Source); ok && searchBytes > 0 {
+				searchBytes -= run.Length
 				for start, n := range below.DataRanges(run.Offset, run.Length) {
 					if !yield(at+start-run.Offset, n) {
 						return

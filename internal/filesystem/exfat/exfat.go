@@ -134,7 +134,7 @@ func checksum32(sum uint32, b []byte) uint32 {
 }
 
 func (f *fileSystem) Summary() filesystem.Summary {
-	return filesystem.Summary{Windows: true, Warnings: f.warnings}
+	return filesystem.Summary{Windows: true, Warnings: f.warnings, UnsharedUnit: f.ClusterBytes}
 }
 
 func (f *fileSystem) Root() filesystem.ID { return filesystem.ID{Number: fatcommon.RootNumber} }

@@ -95,9 +95,19 @@ func (f *fileSystem) Inode(id filesystem.ID) (filesystem.Inode, error) {
 
 func (in *inode) Stat() filesystem.Stat { return in.stat }
 
+func (in *inode) written(size int64) (rangemap.Mapper, error) {
+	if in.contiguous {
+		return in.fs.Contiguous(in.firstCluster, size), nil
+	}
+	return in.fs.Content(in.firstCluster, size)
+}
+
 func (in *inode) Content() (rangemap.Mapper, error) {
+	if in.stat.Mode.IsDir() {
+		return in.folderClusters()
+	}
 	valid := min(in.validBytes, in.stat.Size)
-	chain, err := in.fs.clusters(in.firstCluster, valid, in.contiguous)
+	chain, err := in.written(valid)
 	if err != nil {
 		return nil, err
 	}

@@ -61,7 +61,7 @@ func (in *inode) Content() (rangemap.Mapper, error) {
 		return nil, filesystem.Unsupported("it is encrypted with fscrypt")
 	}
 	if !in.has(flagInlineData) {
-		return in, nil
+		return in, in.checkIndirect()
 	}
 	rest, err := in.inlineRest()
 	if err != nil {

@@ -39,6 +39,7 @@ type fileSystem struct {
 	descriptorBlocks, inodeBlocks, indirectBlocks blockcache.Shelf
 	directoryBlocks, xattrBlocks, xattrValues     blockcache.Shelf
 	extentNodes                                   [maxExtentDepth]blockcache.Shelf // by depth
+	repeatedBlocks                                blockcache.Shelf                 // by inode
 }
 
 // Open implements [filesystem.Opener].
@@ -71,6 +72,10 @@ func openAsItLies(volume rangemap.Source, cache *blockcache.Cache) (*fileSystem,
 		superblock: super, volume: volume,
 		descriptorBlocks: cache.NewShelf(), inodeBlocks: cache.NewShelf(), indirectBlocks: cache.NewShelf(),
 		directoryBlocks: cache.NewShelf(), xattrBlocks: cache.NewShelf(), xattrValues: cache.NewShelf(),
+		repeatedBlocks: cache.NewShelf(),
+	}
+	if f.ROCompat&roCompatSharedBlocks == 0 {
+		f.summary.UnsharedUnit = f.blockBytes
 	}
 	for depth := range f.extentNodes {
 		f.extentNodes[depth] = cache.NewShelf()

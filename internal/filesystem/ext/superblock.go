@@ -41,6 +41,7 @@ const (
 	roCompatGDTCsum      = 0x10
 	roCompatBigalloc     = 0x200
 	roCompatMetadataCsum = 0x400
+	roCompatSharedBlocks = 0x4000
 )
 
 // The features that a reader must know.

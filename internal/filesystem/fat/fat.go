@@ -151,7 +151,7 @@ func (b *bootSector) layout() (l fatcommon.Layout, rootOffset int64, err error) 
 }
 
 func (f *fileSystem) Summary() filesystem.Summary {
-	return filesystem.Summary{Windows: true, Warnings: f.Warnings(f.dirty)}
+	return filesystem.Summary{Windows: true, Warnings: f.Warnings(f.dirty), UnsharedUnit: f.ClusterBytes}
 }
 
 func (f *fileSystem) Root() filesystem.ID { return filesystem.ID{Number: fatcommon.RootNumber} }

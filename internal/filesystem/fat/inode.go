@@ -61,7 +61,7 @@ func (in *inode) hasOwnArea() bool {
 func (in *inode) Stat() filesystem.Stat { return in.stat }
 
 func (in *inode) Content() (rangemap.Mapper, error) {
-	return in.fs.Chain(in.firstCluster, in.stat.Size)
+	return in.fs.Content(in.firstCluster, in.stat.Size)
 }
 
 func (in *inode) List(yield func(filesystem.Entry) bool) error {

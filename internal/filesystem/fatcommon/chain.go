@@ -5,6 +5,7 @@ import (
 	"math/bits"
 	"slices"
 	"sort"
+	"sync/atomic"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -64,6 +65,37 @@ func (v *Volume) Chain(first uint32, size int64) (Chain, error) {
 		return v.Contiguous(first, size), nil
 	}
 	return v.cachedChain(first, uint32(min(v.clustersFor(size), v.Clusters+1)))
+}
+
+// A file's chain is followed in stages, each so many times as long as the one before.
+const (
+	firstStageClusters = 256
+	stageGrowth        = 16
+)
+
+// Content is Chain for a file. It follows a long chain not much further than it
+// is mapped, so that many files which share one do not each cost all of it.
+func (v *Volume) Content(first uint32, size int64) (rangemap.Mapper, error) {
+	if size <= firstStageClusters*v.ClusterBytes {
+		return v.Chain(first, size)
+	}
+	var latest atomic.Pointer[Chain]
+	return rangemap.MapFunc(func(off, length int64) (rangemap.Run, error) {
+		chain := latest.Load()
+		if chain == nil || off >= chain.Size() {
+			stage := firstStageClusters * v.ClusterBytes
+			for stage <= off {
+				stage *= stageGrowth
+			}
+			longer, err := v.Chain(first, min(stage, size))
+			if err != nil {
+				return rangemap.Run{}, err
+			}
+			chain = &longer
+			latest.Store(chain)
+		}
+		return chain.Map(off, length)
+	}), nil
 }
 
 // FolderChain follows the FAT to the end mark, for a folder that has no size.

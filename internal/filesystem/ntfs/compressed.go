@@ -43,6 +43,9 @@ func newCompressed(s *stream, head attribute) (rangemap.Mapper, error) {
 	return &compressed{s, rangemap.NewView(rangemap.MapFunc(s.mapStored), s.allocated), int64(unitBytes)}, nil
 }
 
+// Stored implements [filesystem.Packed].
+func (c *compressed) Stored() *rangemap.View { return c.stored }
+
 // Map implements [rangemap.Mapper].
 func (c *compressed) Map(off, length int64) (rangemap.Run, error) {
 	if off >= c.valid {

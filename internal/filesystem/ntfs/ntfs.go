@@ -68,6 +68,7 @@ func Open(source rangemap.Source, env filesystem.Env) (filesystem.FileSystem, er
 	if err := v.readGeometry(); err != nil {
 		return nil, err
 	}
+	v.summary.UnsharedUnit = 1 << v.clusterShift
 	if err := v.openMFT(); err != nil {
 		return nil, fmt.Errorf("$MFT: %w", err)
 	}

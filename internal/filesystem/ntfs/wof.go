@@ -90,8 +90,20 @@ func (n *inode) wofContent() (rangemap.Mapper, error) {
 		return nil, n.damaged("%d bytes of WOF data cannot hold a file of %d", head.size(), w.size)
 	}
 	// The file has no holes. As a plain reader it says so at once, and not unit by unit.
-	return rangemap.Slice(struct{ io.ReaderAt }{rangemap.NewView(w, w.size)}, 0, w.size), nil
+	content := wofFile{rangemap.Slice(struct{ io.ReaderAt }{rangemap.NewView(w, w.size)}, 0, w.size), w.stored}
+	if packed, ok := stored.(filesystem.Packed); ok {
+		content.stored = packed.Stored()
+	}
+	return content, nil
 }
+
+// wofFile is [filesystem.Packed] content.
+type wofFile struct {
+	rangemap.Mapper
+	stored *rangemap.View
+}
+
+func (f wofFile) Stored() *rangemap.View { return f.stored }
 
 func (w *wof) tableBytes() int64 { return (w.chunks - 1) * w.entryBytes }
 

@@ -31,6 +31,7 @@ const (
 	sbDirectoryShiftAt = 192
 	sbFeatures2At      = 200
 	sbOldFeatures2At   = 204 // where 64-bit kernels once put the field by mistake
+	sbROCompatAt       = 212
 	sbIncompatAt       = 216
 	sbLogIncompatAt    = 220
 	sbChecksumAt       = 224
@@ -72,6 +73,9 @@ const (
 	incompatKnown = 1<<iota - 1
 )
 
+// roCompatReflink lets files share blocks.
+const roCompatReflink = 0x4
+
 // Limits of the format, as powers of two.
 const (
 	minBlockShift = 9
@@ -89,6 +93,7 @@ type superblock struct {
 	hasFileType bool // directory entries have a byte for the type
 	caseless    bool
 	needsRepair bool
+	reflinks    bool
 	logIncompat uint32
 
 	// uuid is in the log's records. metadataUUID is in every other header, and
@@ -120,7 +125,7 @@ func readSuperblock(metadata *overlay) (*superblock, error) {
 	switch version := be.Uint16(b[sbVersionAt:]) & versionNumberMask; version {
 	case 4:
 	case 5:
-		sb.v5 = true
+		sb.v5, sb.reflinks = true, be.Uint32(b[sbROCompatAt:])&roCompatReflink != 0
 		if err := verifySuperblock(metadata, int(be.Uint16(b[sbSectorBytesAt:]))); err != nil {
 			return nil, err
 		}

@@ -71,6 +71,9 @@ func Open(volume rangemap.Source, env filesystem.Env) (filesystem.FileSystem, er
 		fsys.summary.Journal = filesystem.JournalPending
 		fsys.warn("the log was not replayed, so recent changes may be missing: %v", err)
 	}
+	if !fsys.reflinks {
+		fsys.summary.UnsharedUnit = int64(fsys.blockBytes)
+	}
 	if fsys.needsRepair {
 		fsys.warn("xfs_repair was interrupted on this volume")
 	}
