@@ -66,7 +66,7 @@ func checksumFits(b []byte, at int) bool {
 
 // region is a part of the volume with its newest bitmap.
 type region struct {
-	span
+	rangemap.Span
 	chunkBytes int64
 	bitmap     []byte
 }
@@ -75,12 +75,12 @@ type region struct {
 // It looks no further than length.
 func (r region) find(off, length int64) (encrypted bool, n int64) {
 	isSet := func(chunk int64) bool { return r.bitmap[chunk/8]>>(chunk%8)&1 != 0 }
-	chunk, end := (off-r.start)/r.chunkBytes, off+min(length, r.end-off)
+	chunk, end := (off-r.Start)/r.chunkBytes, off+min(length, r.End-off)
 	encrypted = isSet(chunk)
-	for chunk++; r.start+chunk*r.chunkBytes < end && isSet(chunk) == encrypted; {
+	for chunk++; r.Start+chunk*r.chunkBytes < end && isSet(chunk) == encrypted; {
 		chunk++
 	}
-	return encrypted, min(r.start+chunk*r.chunkBytes, end) - off
+	return encrypted, min(r.Start+chunk*r.chunkBytes, end) - off
 }
 
 // readBitmaps takes in the regions that are sound.
@@ -104,9 +104,9 @@ func (l *layout) readBitmaps(informationOffsets []int64, warn warner) {
 			lost, firstErr = lost+1, cmp.Or(firstErr, err)
 		}
 	}
-	slices.SortFunc(l.regions, func(a, b region) int { return cmp.Compare(a.start, b.start) })
+	slices.SortFunc(l.regions, func(a, b region) int { return cmp.Compare(a.Start, b.Start) })
 	for i := 1; i < len(l.regions); i++ {
-		if l.regions[i].start < l.regions[i-1].end {
+		if l.regions[i].Start < l.regions[i-1].End {
 			l.regions, lost, firstErr = nil, len(bitmapOffsets), errors.New("they overlap")
 		}
 	}
@@ -162,7 +162,7 @@ func (l *layout) readRegion(info eowHeader, off int64, room *int64) error {
 	l.reserve(off, int64(h.Bytes))
 	l.reserve(h.LogOffset, int64(info.LogBytes))
 
-	r := region{span: span{h.RegionOffset, h.RegionOffset + h.RegionBytes}, chunkBytes: int64(info.ChunkBytes)}
+	r := region{Span: rangemap.Span{Start: h.RegionOffset, End: h.RegionOffset + h.RegionBytes}, chunkBytes: int64(info.ChunkBytes)}
 	var newest uint64
 	for _, at := range h.RecordOffsets {
 		// A record that is damaged may have been the newer one.
@@ -174,11 +174,11 @@ func (l *layout) readRegion(info eowHeader, off int64, room *int64) error {
 			r.bitmap, newest = bitmap, record.Sequence
 		}
 	}
-	if r.end > r.start {
+	if r.End > r.Start {
 		l.regions = append(l.regions, r)
 	}
 	if log, err := readLog(l.stored, h.LogOffset); err == nil && log.newest.Watermark != 0 {
-		l.doubt(log.newest.Watermark, min(r.chunkBytes, r.end-log.newest.Watermark))
+		l.doubt(log.newest.Watermark, min(r.chunkBytes, r.End-log.newest.Watermark))
 		l.judge.logs = append(l.judge.logs, log)
 	}
 	return nil

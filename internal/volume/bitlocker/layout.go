@@ -31,16 +31,16 @@ type layout struct {
 	// The first displacedBytes lie at displacedTo.
 	displacedBytes, displacedTo int64
 	// reserved is BitLocker's own, and doubtful is what the metadata cannot vouch for.
-	reserved, doubtful spans
+	reserved, doubtful rangemap.Spans
 	// With encrypt-on-write the regions overrule ciphertext, and a part of it that none covers is doubtful.
-	ciphertext     span
+	ciphertext     rangemap.Span
 	encryptOnWrite bool
 	regions        []region
 }
 
 // newLayout needs no cipher for a volume that is decrypted.
 func newLayout(stored *volume.Volume, h *volumeHeader, m *metadata, cipher *sectorcrypt.Cipher, warn warner) (rangemap.Mapper, error) {
-	l := &layout{sectorBytes: h.sectorBytes, salvaged: stored.Salvaged, stored: stored, ciphertext: span{0, m.Watermark}}
+	l := &layout{sectorBytes: h.sectorBytes, salvaged: stored.Salvaged, stored: stored, ciphertext: rangemap.Span{End: m.Watermark}}
 	if !l.isSectorOffset(m.Watermark) {
 		return nil, fmt.Errorf("its metadata is damaged: the encrypted part cannot end at byte %d", m.Watermark)
 	}
@@ -48,7 +48,7 @@ func newLayout(stored *volume.Volume, h *volumeHeader, m *metadata, cipher *sect
 		warn("the BitLocker volume is cut short: it has %d of %d bytes", stored.Size(), m.Watermark)
 	}
 	if cipher == nil {
-		l.ciphertext.end = 0
+		l.ciphertext.End = 0
 	} else {
 		l.judge = judge{stored: stored, cipher: cipher, sectorBytes: int(h.sectorBytes)}
 		l.decrypted, l.judged = cipher.Reader(stored), sectorcrypt.BySector(int(h.sectorBytes), l.judge.readSectors)
@@ -60,17 +60,17 @@ func newLayout(stored *volume.Volume, h *volumeHeader, m *metadata, cipher *sect
 		}
 		// Vista clears the watermark when it is done, and encrypt-on-write uses it only as the volume's end.
 		if m.State == stateEncrypted && m.Watermark == 0 || m.State != stateEncrypted && h.encryptOnWrite {
-			l.ciphertext.end = maxOffset
+			l.ciphertext.End = maxOffset
 		}
 	}
-	if l.doubtful = l.doubtful.sorted(); len(l.doubtful) > 0 {
-		warn("BitLocker was converting the sectors from byte %d on; %s", l.doubtful[0].start, doubtConsequence)
+	if l.doubtful = l.doubtful.Merged(); len(l.doubtful) > 0 {
+		warn("BitLocker was converting the sectors from byte %d on; %s", l.doubtful[0].Start, doubtConsequence)
 	}
 
 	areaBytes := int64(metadataAreaBytes)
 	if m.Version == versionVista {
 		areaBytes = max(vistaMetadataAreaBytes, h.clusterBytes)
-		l.ciphertext.start = min(vistaBootBytes, l.ciphertext.end)
+		l.ciphertext.Start = min(vistaBootBytes, l.ciphertext.End)
 	} else {
 		l.displacedBytes, l.displacedTo = max(int64(m.DisplacedSectors), 1)*h.sectorBytes, m.DisplacedTo
 		if !l.isSectorOffset(l.displacedTo) || l.displacedTo < l.displacedBytes {
@@ -81,7 +81,7 @@ func newLayout(stored *volume.Volume, h *volumeHeader, m *metadata, cipher *sect
 	for _, off := range m.Offsets {
 		l.reserve(off, areaBytes)
 	}
-	l.reserved = l.reserved.sorted()
+	l.reserved = l.reserved.Merged()
 	if m.Version == versionVista {
 		return l.withVistaBootSectors(h, m.DisplacedTo), nil
 	}
@@ -92,8 +92,17 @@ func (l *layout) isSectorOffset(off int64) bool {
 	return off >= 0 && off <= maxOffset && off%l.sectorBytes == 0
 }
 
-func (l *layout) reserve(start, size int64) { l.reserved.add(start, size, l.sectorBytes) }
-func (l *layout) doubt(start, size int64)   { l.doubtful.add(start, size, l.sectorBytes) }
+func (l *layout) reserve(start, size int64) { l.addSectors(&l.reserved, start, size) }
+func (l *layout) doubt(start, size int64)   { l.addSectors(&l.doubtful, start, size) }
+
+// addSectors takes in the sectors that a range touches. One that lies outside every volume is dropped.
+func (l *layout) addSectors(to *rangemap.Spans, start, size int64) {
+	if start >= 0 && start <= maxOffset && size > 0 && size <= maxOffset {
+		*to = append(*to, rangemap.Span{Start: start - start%l.sectorBytes, End: roundUp(start+size, l.sectorBytes)})
+	}
+}
+
+func roundUp(n, unit int64) int64 { return (n + unit - 1) / unit * unit }
 
 // withVistaBootSectors restores the boot sector, and its backup if that is a volume header too.
 func (l *layout) withVistaBootSectors(h *volumeHeader, mftMirrorCluster int64) rangemap.Mapper {
@@ -114,7 +123,7 @@ func (l *layout) Map(off, length int64) (rangemap.Run, error) {
 	if off < l.displacedBytes {
 		return l.mapStored(l.displacedTo+off, min(length, l.displacedBytes-off)), nil
 	}
-	reserved, n := l.reserved.find(off)
+	reserved, n := l.reserved.Find(off)
 	if reserved {
 		return rangemap.Hole(n), nil
 	}
@@ -123,17 +132,17 @@ func (l *layout) Map(off, length int64) (rangemap.Run, error) {
 
 // mapStored says how to read the sectors that are stored at off.
 func (l *layout) mapStored(off, length int64) rangemap.Run {
-	doubtful, n := l.doubtful.find(off)
+	doubtful, n := l.doubtful.Find(off)
 	if length = min(length, n); doubtful {
 		return l.computed(l.judged, off, length)
 	}
-	encrypted, n := spans{l.ciphertext}.find(off)
+	encrypted, n := rangemap.Spans{l.ciphertext}.Find(off)
 	if l.encryptOnWrite {
-		switch i := sort.Search(len(l.regions), func(i int) bool { return l.regions[i].end > off }); {
-		case i < len(l.regions) && l.regions[i].start <= off:
+		switch i := sort.Search(len(l.regions), func(i int) bool { return l.regions[i].End > off }); {
+		case i < len(l.regions) && l.regions[i].Start <= off:
 			encrypted, n = l.regions[i].find(off, length)
 		case i < len(l.regions):
-			return l.computed(l.judged, off, min(length, l.regions[i].start-off))
+			return l.computed(l.judged, off, min(length, l.regions[i].Start-off))
 		case encrypted:
 			return l.computed(l.judged, off, min(length, n))
 		}

@@ -71,7 +71,7 @@ func (a *array) place(m *member) {
 		}
 		if present := m.Size() - m.dataAt; present < m.dataBytes {
 			a.note("%s is too small, with %d of its %d bytes; check that the image and its partition are whole", m, m.Size(), m.dataAt+m.dataBytes)
-			a.Members[role].Bad = append(slices.Clone(m.bad), raid.Range{Start: present, End: math.MaxInt64})
+			a.Members[role].Bad = append(slices.Clone(m.bad), rangemap.Span{Start: present, End: math.MaxInt64})
 		}
 	}
 }

@@ -58,7 +58,7 @@ type member struct {
 	dataAt, dataBytes int64
 	rebuilding        bool
 	writeMostly       bool
-	bad               []raid.Range
+	bad               []rangemap.Span
 }
 
 // roleOf returns the place that this member's superblock gives to another.

@@ -136,7 +136,7 @@ func (m *member) readBadBlocks(sb *superblock1) error {
 			return errMalformed
 		}
 		start := first<<sb.BadShift*sectorBytes - m.dataAt
-		m.bad = append(m.bad, raid.Range{Start: start, End: start + count<<sb.BadShift*sectorBytes})
+		m.bad = append(m.bad, rangemap.Span{Start: start, End: start + count<<sb.BadShift*sectorBytes})
 	}
 	return nil
 }

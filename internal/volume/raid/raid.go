@@ -15,7 +15,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sort"
 
 	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
@@ -68,14 +67,11 @@ type Member struct {
 	// Data is the member's data area, or nil if it is missing or must not be used.
 	Data rangemap.Source
 	// Bad lists the parts of Data that must not be used.
-	Bad []Range
+	Bad rangemap.Spans
 	// WriteMostly says that RAID 1 reads it only as a last resort. Writes need
 	// not wait for such a member, so after a crash it may lack the last ones.
 	WriteMostly bool
 }
-
-// Range is the bytes from Start up to End.
-type Range struct{ Start, End int64 }
 
 // View returns the array's bytes.
 func (a Array) View() (*rangemap.View, error) {
@@ -88,7 +84,7 @@ func (a Array) View() (*rangemap.View, error) {
 		if a.MemberBytes < 0 || a.MemberBytes > room || m.Data != nil && m.Data.Size() > room {
 			return nil, errors.New("its size is not valid")
 		}
-		a.Members[i].Bad = merge(m.Bad)
+		a.Members[i].Bad = m.Bad.Merged()
 	}
 	if chunked := a.Level != 1 && a.Level != Linear; a.ChunkBytes < 0 || a.ChunkBytes > room || chunked && a.ChunkBytes == 0 {
 		return nil, errors.New("its chunk size is not valid")
@@ -122,34 +118,14 @@ func (a Array) unknownLayout() error {
 	return fmt.Errorf("%s with %d members and layout %#x is not known", a.Level, len(a.Members), a.Layout)
 }
 
-// merge returns ranges in order, with no two that touch.
-func merge(ranges []Range) (merged []Range) {
-	ranges = slices.Clone(ranges)
-	sort.Slice(ranges, func(i, j int) bool { return ranges[i].Start < ranges[j].Start })
-	for _, r := range ranges {
-		if last := len(merged) - 1; last >= 0 && r.Start <= merged[last].End {
-			merged[last].End = max(merged[last].End, r.End)
-		} else if r.Start < r.End {
-			merged = append(merged, r)
-		}
-	}
-	return merged
-}
-
 // holds reports whether the member's byte at off can be used, and for how many
 // of length bytes the answer stays the same.
 func (m *Member) holds(off, length int64) (good bool, same int64) {
 	if m.Data == nil {
 		return false, length
 	}
-	i := sort.Search(len(m.Bad), func(i int) bool { return m.Bad[i].End > off })
-	switch {
-	case i == len(m.Bad):
-		return true, length
-	case m.Bad[i].Start <= off:
-		return false, min(length, m.Bad[i].End-off)
-	}
-	return true, min(length, m.Bad[i].Start-off)
+	bad, same := m.Bad.Find(off)
+	return !bad, min(length, same)
 }
 
 // at returns a run of a member, which says if it is lost.
