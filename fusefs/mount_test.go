@@ -89,7 +89,7 @@ func TestConcurrentClientsAgreeWithAModel(t *testing.T) {
 	testenv.FUSE(t)
 	dir, raw, image := t.TempDir(), filepath.Join(t.TempDir(), "source"), filepath.Join(t.TempDir(), "vm.vmdk")
 	check(t, os.WriteFile(raw, append(make([]byte, partitionOffset), testimg.Content(1, clients*shareBytes)...), 0o644))
-	sfdisk := exec.Command("sfdisk", "--quiet", raw)
+	sfdisk := exec.Command("sfdisk", "--quiet", "--no-tell-kernel", raw)
 	sfdisk.Stdin = strings.NewReader("start=1M\n")
 	testenv.RunCmd(t, sfdisk)
 	model, err := os.ReadFile(raw)

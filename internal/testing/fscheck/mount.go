@@ -26,6 +26,7 @@ type Mounted struct {
 	mounted bool
 	// backingFile is where sysfs names the image, if the mount is on a loop device.
 	backingFile string
+	endTurn     func()
 }
 
 // Mount mounts an image through a loop device that goes with the mount. The
@@ -39,7 +40,7 @@ func Mount(t testing.TB, image, fsType, options string) *Mounted {
 func MountWith(t testing.TB, command string, args ...string) *Mounted {
 	t.Helper()
 	testenv.Root(t)
-	m := &Mounted{Dir: t.TempDir(), t: t}
+	m := &Mounted{Dir: t.TempDir(), t: t, endTurn: testenv.Undisturbed(t)}
 	testenv.Run(t, command, append(args[:len(args):len(args)], m.Dir)...)
 	m.mounted = true
 	var stat unix.Stat_t
@@ -57,6 +58,7 @@ func (m *Mounted) Unmount() {
 		return
 	}
 	m.mounted = false
+	defer m.endTurn()
 	defer awaitRelease(m.backingFile)()
 	err := unix.Unmount(m.Dir, 0)
 	// Another test's child holds our open files between its fork and its exec.

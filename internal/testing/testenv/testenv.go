@@ -63,6 +63,9 @@ func RunCmd(t testing.TB, cmd *exec.Cmd) []byte {
 	if cmd.Err != nil {
 		Missing(t, cmd.Args[0])
 	}
+	if disturbs(cmd) {
+		defer takeTurn(t, &turns.disturbing)()
+	}
 	var stderr bytes.Buffer
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()

@@ -47,6 +47,7 @@ func NewUser(t testing.TB) *User {
 	must(t, os.Mkdir(u.Home, 0o755))
 	must(t, os.Chown(u.Home, UserID, UserID))
 
+	defer takeTurn(t, &turns.disturbing)()
 	holder := exec.Command("cat")
 	holder.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 	lifeline, err := holder.StdinPipe()

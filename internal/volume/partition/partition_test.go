@@ -54,7 +54,7 @@ func feed(t testing.TB, input, name string, args ...string) {
 func partitioned(t testing.TB, script string) string {
 	t.Helper()
 	path := blank(t, 16*mib)
-	feed(t, script, "sfdisk", path)
+	feed(t, script, "sfdisk", "--no-tell-kernel", path)
 	return path
 }
 
@@ -240,7 +240,7 @@ func TestBareFileSystem(t *testing.T) {
 			testenv.Run(t, mkfs[0], append(mkfs[1:], path)...)
 			expect(t, readFile(t, path, 0), "", "")
 
-			feed(t, "label: dos\nstart=2048, size=100000\n", "sfdisk", "--wipe", "never", path)
+			feed(t, "label: dos\nstart=2048, size=100000\n", "sfdisk", "--no-tell-kernel", "--wipe", "never", path)
 			expect(t, readFile(t, path, 0), "mbr 1:2048+100000", "")
 		})
 	}
