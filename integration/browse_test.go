@@ -30,9 +30,9 @@ func guestVolume(t *testing.T, kind, tree string) string {
 	}
 	volume := blankFile(t, kind, size)
 	fill := func(driver string) {
-		dir, unmount := kernelMount(t, "-t", driver, "-o", "loop", volume)
-		testenv.Run(t, "cp", "-r", tree+"/.", dir)
-		unmount()
+		m := fscheck.Mount(t, volume, driver, "")
+		testenv.Run(t, "cp", "-r", tree+"/.", m.Dir)
+		m.Unmount()
 	}
 	switch kind {
 	case "ext4":

@@ -18,25 +18,26 @@ import (
 )
 
 // The script has namespaces of its own, so that a failure leaves no process behind.
+// Each FIFO is used once, since a second reader could meet the first writer's close.
 func TestCopyInAnotherNamespaceCountsOnlyWhileAFileIsOpen(t *testing.T) {
 	testenv.Root(t)
 	testenv.FUSE(t)
 	image, content := smallDisk(t)
 	const script = `
-		cd "$2"; mkfifo ready go
+		cd "$2"; mkfifo copied leave opened write end
 		"$0" mount --rw "$1" mnt
-		unshare --mount sh -c 'echo >ready; read line <go' & read line <ready
+		unshare --mount sh -c 'echo >copied; read line <leave' & read line <copied
 		"$0" unmount mnt
 		"$0" mount --rw "$1" mnt
-		echo >go
+		echo >leave
 
-		unshare --mount sh -c 'exec 3<>mnt/vm.raw; echo >ready; read line <go; printf late >&3; exec 3>&-; read line <go' & read line <ready
+		unshare --mount sh -c 'exec 3<>mnt/vm.raw; echo >opened; read line <write; printf late >&3; exec 3>&-; read line <end' & read line <opened
 		"$0" unmount mnt & unmount=$!
 		while mountpoint -q mnt; do sleep 0.01; done
-		sleep 0.3; echo >go
+		sleep 0.3; echo >write
 		wait $unmount
-		echo >go`
-	testenv.Run(t, "timeout", "--signal=KILL", "170", "unshare", "--mount-proc", "--pid", "--kill-child", "sh", "-ec", script, binary, image, t.TempDir())
+		echo >end`
+	testenv.Run(t, "unshare", "--mount-proc", "--pid", "--kill-child", "timeout", "--signal=KILL", "170", "sh", "-ec", script, binary, image, t.TempDir())
 	copy(content, "late")
 	testimg.WantSame(t, "the image", qemuReads(t, image), content)
 }
