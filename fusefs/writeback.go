@@ -52,13 +52,12 @@ func (fs *fileSystem) applyWriteBack(f *rawFile, off int64, pages []byte, r *cha
 	c := &fs.coherent
 	c.applying.Lock()
 	defer c.applying.Unlock()
-	parts, shared := c.current(f, span{off, off + int64(len(pages))})
-	if shared {
-		// The sectors that this mapping left alone may be changed in another file's.
-		onDisk := r.Buffer(len(pages))
-		if _, err := f.volume.ReadAt(onDisk, off); err == nil {
-			parts = differing(parts, off, pages, onDisk)
-		}
+	parts := c.current(f, span{off, off + int64(len(pages))})
+	// The sectors that this mapping left alone may be changed in another file's, even
+	// in one that is being made just now. Writing them would outdate its stores.
+	onDisk := r.Buffer(len(pages))
+	if _, err := f.volume.ReadAt(onDisk, off); err == nil {
+		parts = differing(parts, off, pages, onDisk)
 	}
 	for _, part := range parts {
 		if _, err = f.volume.WriteAt(pages[part.start-off:part.end-off], part.start); err != nil {
@@ -75,9 +74,8 @@ func (fs *fileSystem) applyWriteBack(f *rawFile, off int64, pages []byte, r *cha
 	return f.cache.caused, f.cache.dropping.finished(), err
 }
 
-// current returns the parts of a range of f's cache that are not outdated, and
-// whether another file may be mapped for writing too.
-func (c *coherence) current(f *rawFile, s span) (parts []span, shared bool) {
+// current returns the parts of a range of f's cache that are not outdated.
+func (c *coherence) current(f *rawFile, s span) (parts []span) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	parts = []span{s}
@@ -90,7 +88,7 @@ func (c *coherence) current(f *rawFile, s span) (parts []span, shared bool) {
 			parts = left
 		}
 	}
-	return parts, slices.ContainsFunc(c.watched, func(other *rawFile) bool { return other != f && other.writers.Load() > 0 })
+	return parts
 }
 
 // differing narrows parts to the sectors in which a and b, which both start at off, differ.

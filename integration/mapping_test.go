@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -91,6 +92,23 @@ func TestMappingsOfTwoFilesShareAPage(t *testing.T) {
 	wantOther := stop()
 	if got, other := readWord(t, disk, mebibyte), readWord(t, disk, mebibyte+512); got != want || other != wantOther {
 		t.Errorf("the mappings counted to %d of %d, and %d of %d", got, want, other, wantOther)
+	}
+}
+
+// If it wrote them, it would outdate the stores of a mapping that is made meanwhile.
+func TestAMappingWritesNoSectorThatItLeftAsItWas(t *testing.T) {
+	image, _ := partitionedImage(t)
+	overlay := filepath.Join(t.TempDir(), "trial.vmdk")
+	m := mount(t, "--overlay", overlay, image)
+	abortIfHung(t, m)
+	memory := mapShared(t, openUntilEnd(t, m.raw, os.O_RDWR), pageBytes, readWrite)
+	before := len(readFile(t, overlay))
+	for _, step := range []uint32{0, 1} {
+		wordAt(memory, 0).Add(step)
+		noError(t, unix.Msync(memory, unix.MS_SYNC))
+		if grew := len(readFile(t, overlay)) - before; (grew > 0) != (step > 0) {
+			t.Errorf("adding %d to a word grew the overlay by %d bytes", step, grew)
+		}
 	}
 }
 
