@@ -14,9 +14,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/guesttree"
 )
 
-// RawFolder is where a mount that [Browse] made has the raw files that [Mount]
-// would serve. It opens by name, for the mount's owner, but is not listed.
-const RawFolder = ".diskfuse"
+const rawFolderName = ".diskfuse"
 
 // BrowseOptions say how to mount a guest's files.
 type BrowseOptions struct {
@@ -35,10 +33,13 @@ type BrowseOptions struct {
 // Browse serves a machine's files at dir, an existing folder, read-only. It is
 // otherwise like [Mount], but is not told of open files: [Server.Unmount] also ends
 // a copy of the mount that another namespace still reads.
+//
+// The raw files that Mount would serve are in the folder .diskfuse, which opens by
+// name for the mount's owner but is not listed.
 func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, error) {
 	m := (*guesttree.Machine)(machine)
 	top, disks := m.Top(), m.Disks()
-	s, err := newServer(dir, filepath.Join(dir, RawFolder), disks)
+	s, err := newServer(dir, filepath.Join(dir, rawFolderName), disks)
 	if err == nil && opts.Root {
 		top, err = m.Root()
 	}
@@ -55,7 +56,7 @@ func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, er
 		scanOptions.Shadows = true
 		raw := newFileSystem(disks, nil, scanOptions, fs.warn)
 		raw.channel = s.channel
-		return guesttree.Graft(rawTree{raw}, RawFolder)
+		return guesttree.Graft(rawTree{raw}, rawFolderName)
 	})
 	for _, d := range disks {
 		fs.bytes += d.Size()

@@ -113,7 +113,7 @@ func (fs *guestFS) Lookup(_ <-chan struct{}, header *fuse.InHeader, name string,
 		return fs.fail(err)
 	}
 	child, err := folder.Lookup(name)
-	if header.NodeId == fuse.FUSE_ROOT_ID && name == RawFolder && errors.Is(err, iofs.ErrNotExist) {
+	if header.NodeId == fuse.FUSE_ROOT_ID && name == rawFolderName && errors.Is(err, iofs.ErrNotExist) {
 		child, err = fs.raw().Open()
 	}
 	if errors.Is(err, iofs.ErrNotExist) {

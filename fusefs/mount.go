@@ -59,9 +59,14 @@ type Options struct {
 	States [][]*imgfmt.Disk
 }
 
-// Keys is where passphrases come from. Given() [][]byte returns those to try on
-// every volume, and Ask(what string) (key []byte, ok bool) prompts for another.
-type Keys = volume.Keys
+// Keys is where passphrases, recovery passwords and key files come from.
+type Keys interface {
+	// Given returns the keys to try on every volume.
+	Given() [][]byte
+	// Ask prompts a person for the key of what is described. It returns false
+	// if there is nobody to ask, or no answer.
+	Ask(what string) (key []byte, ok bool)
+}
 
 // Server is a mount that is being served.
 type Server struct {

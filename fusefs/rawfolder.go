@@ -9,7 +9,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/rangemap"
 )
 
-// rawTree shows the tree of raw files as one more file system, for [RawFolder].
+// rawTree shows the tree of raw files as one more file system, for the hidden folder of a browse mount.
 type rawTree struct{ fs *fileSystem }
 
 func (t rawTree) Summary() filesystem.Summary { return filesystem.Summary{} }
