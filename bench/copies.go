@@ -62,19 +62,22 @@ func (h *heat) compare(path string, f format) error {
 	return tool(h.ctx, "qemu-img", "compare", "-f", "raw", "-F", f.driver, h.img.source, path)
 }
 
-// committing merges a layer that holds the whole disk into an empty base.
+// layerOver makes an empty base, and beside it a layer that holds the heat's whole disk.
+func (h *heat) layerOver(base string) (top string, err error) {
+	top = filepath.Join(filepath.Dir(base), "top.vmdk")
+	return top, errors.Join(
+		tool(h.ctx, "qemu-img", "create", "-f", "vmdk", base, fmt.Sprint(h.img.sizeBytes)),
+		tool(h.ctx, "qemu-img", "convert", "-f", h.img.format.driver, "-O", "vmdk", "-F", "vmdk", "-B", filepath.Base(base), h.img.path, top),
+		setCache(warm, []string{base, top}),
+	)
+}
+
+// committing merges such a layer into its base.
 func committing(argv func(h *heat, top string) []string) func(*heat) error {
 	return func(h *heat) error {
-		info, err := os.Stat(h.img.source)
+		base := filepath.Join(h.dir, "base.vmdk")
+		top, err := h.layerOver(base)
 		if err != nil {
-			return err
-		}
-		base, top := filepath.Join(h.dir, "base.vmdk"), filepath.Join(h.dir, "top.vmdk")
-		if err := errors.Join(
-			tool(h.ctx, "qemu-img", "create", "-f", "vmdk", base, fmt.Sprint(info.Size())),
-			tool(h.ctx, "qemu-img", "convert", "-f", "raw", "-O", "vmdk", "-F", "vmdk", "-B", "base.vmdk", h.img.source, top),
-			setCache(warm, []string{base, top}),
-		); err != nil {
 			return err
 		}
 		if _, err := h.time(argv(h, top), base, top); err != nil {

@@ -211,7 +211,7 @@ func (res *results) growthTable(d *document) {
 	if len(found) == 0 {
 		return
 	}
-	d.printf("\n## Cost as the work grows\n\nImages are sparse VMDK unless named. The tenfold disk has the usual one as each of its ten extents. Reading it and the usual one, and the random writes, are one run each.\n\n")
+	d.printf("\n## Cost as the work grows\n\nImages are sparse VMDK unless named. A tenfold disk has the smaller one as each of its ten extents. A figure with no ± is from one run.\n\n")
 	d.tableHead("what", "diskfuse")
 	for _, f := range found {
 		d.tableRow(f.What, f.Figure)

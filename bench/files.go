@@ -187,16 +187,12 @@ func (b *bench) walkMemory(ctx context.Context) (found []finding, err error) {
 	return found, nil
 }
 
-func (b *bench) listAll(ctx context.Context, img image) ([]byte, int64, error) {
-	// The peak that a child reports includes its parent's, so time(1) stands between.
-	peak := filepath.Join(b.scratch(), "peak")
-	listing, err := output(command(ctx, warm, "time", "-f", "%M", "-o", peak, b.binary(), "ls", "-lR", img.path))
-	if err != nil {
-		return nil, 0, err
-	}
-	text, err := os.ReadFile(peak)
-	peakKiB, parseErr := strconv.ParseInt(string(bytes.TrimSpace(text)), 10, 64)
-	return listing, peakKiB * kib, errors.Join(err, parseErr)
+func (b *bench) listAll(ctx context.Context, img image) (listing []byte, peakBytes int64, err error) {
+	peakBytes, err = b.peakOf([]string{"ls", "-lR", img.path}, func(argv []string) (err error) {
+		listing, err = output(command(ctx, warm, argv[0], argv[1:]...))
+		return err
+	})
+	return listing, peakBytes, err
 }
 
 func (b *bench) findBrowsed(ctx context.Context, img image) ([]byte, int64, error) {

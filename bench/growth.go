@@ -23,6 +23,7 @@ var growthRows = []struct {
 	{"copy", (*bench).copyTime},
 	{"chain", (*bench).chainSpeed},
 	{"walk", (*bench).walkMemory},
+	{"tenfold", (*bench).tenfoldJobs},
 	{"memory", (*bench).peakMemory},
 }
 
@@ -202,17 +203,14 @@ func (b *bench) peakMemory(ctx context.Context) ([]finding, error) {
 	if err != nil {
 		return nil, err
 	}
-	tenfold, err := b.store.tenfold(ctx, streamVMDK)
+	tenfold, err := b.store.tenfold("tenfold", usual)
 	if err = errors.Join(err, setCache(warm, usual.files)); err != nil {
 		return nil, err
 	}
 	var found []finding
 	for _, cacheBytes := range []int64{defaultCacheBytes, smallCacheBytes} {
-		for _, disk := range []struct {
-			img       image
-			sizeBytes int64
-		}{{usual, b.sizeBytes}, {tenfold, 10 * b.sizeBytes}} {
-			j := b.ownJob(disk.img, randRead)
+		for _, disk := range []image{usual, tenfold} {
+			j := b.ownJob(disk, randRead)
 			j.cacheBytes = cacheBytes
 			var s sample
 			err := b.withMount(ctx, j, func(ctx context.Context, m *mount, _ string) (_ int64, err error) {
@@ -221,7 +219,7 @@ func (b *bench) peakMemory(ctx context.Context) ([]finding, error) {
 						return 0, err
 					}
 				}
-				return 0, checkRead(m.path, disk.img.source, disk.sizeBytes, false)
+				return 0, checkRead(m.path, disk.source, disk.sizeBytes, false)
 			})
 			if err != nil {
 				return found, err

@@ -33,10 +33,11 @@ var (
 )
 
 type image struct {
-	format format
-	path   string
-	files  []string // every host file that holds a part of it
-	source string   // the raw file with the same bytes
+	format    format
+	path      string
+	files     []string // every host file that holds a part of it
+	source    string   // the raw file with the same bytes
+	sizeBytes int64    // of the virtual disk
 }
 
 // A store makes images on first use and keeps them, each in its own folder.
@@ -66,6 +67,11 @@ func (s store) get(name string, f format, source string, build func(path string)
 			return img, err
 		}
 	}
+	info, err := os.Stat(img.source)
+	if err != nil {
+		return img, err
+	}
+	img.sizeBytes = info.Size()
 	entries, err := os.ReadDir(dir)
 	for _, e := range entries {
 		img.files = append(img.files, filepath.Join(dir, e.Name()))
@@ -211,24 +217,22 @@ func (s store) chain(ctx context.Context) (image, error) {
 	})
 }
 
-// tenfold is a VMDK of ten extents, each a hard link to the usual disk's: ten
-// times the grains and tables to keep track of, in no more room on the host.
-func (s store) tenfold(ctx context.Context, f format) (image, error) {
-	one, err := s.disk(ctx, f)
-	if err != nil {
-		return one, err
-	}
-	return s.get("tenfold", f, one.source, func(path string) error {
+// tenfold is a VMDK of ten extents, each a hard link to one: ten times the grains
+// and tables to keep track of, in no more room on the host.
+func (s store) tenfold(name string, one image) (image, error) {
+	ten, err := s.get(name, one.format, one.source, func(path string) error {
 		descriptor := "# Disk DescriptorFile\nversion=1\nCID=00000001\nparentCID=ffffffff\ncreateType=\"twoGbMaxExtentSparse\"\n"
 		for i := range 10 {
 			name := fmt.Sprintf("disk-s%03d.vmdk", i+1)
-			descriptor += fmt.Sprintf("RW %d SPARSE %q\n", s.diskBytes/512, name)
+			descriptor += fmt.Sprintf("RW %d SPARSE %q\n", one.sizeBytes/512, name)
 			if err := os.Link(one.path, filepath.Join(filepath.Dir(path), name)); err != nil {
 				return err
 			}
 		}
 		return os.WriteFile(path, []byte(descriptor), 0o644)
 	})
+	ten.sizeBytes = 10 * one.sizeBytes
+	return ten, err
 }
 
 // qemuEscape quotes a value in one of qemu's comma-separated options.
