@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"math"
 	"os"
 
 	"github.com/diskfuse/diskfuse/internal/blockcache"
@@ -17,13 +18,16 @@ func (c Content) Export(path string, sources []string) error {
 	return newfile.Write(path, func(f *os.File) error { return c.CopyFlat(f, 0, c.source.Size()) }, sources...)
 }
 
-// CopyFlat extends f to end, and copies the content to start in it. Pages of zeros
-// stay holes.
+// CopyFlat extends f to end, and copies the content to start in it. What the host
+// cannot share with the source is written, and its pages of zeros stay holes.
 func (c Content) CopyFlat(f *os.File, start, end int64) error {
 	if err := f.Truncate(end); err != nil {
 		return err
 	}
-	return c.CopyUnits(f, chunkBytes, func(unit int64) (int64, error) { return start + unit*chunkBytes, nil })
+	shared := c.share(f, start)
+	shared -= shared % pageBytes
+	rest := c.Slice(shared, math.MaxInt64)
+	return rest.CopyUnits(f, chunkBytes, func(unit int64) (int64, error) { return start + shared + unit*chunkBytes, nil })
 }
 
 // CopyUnits copies to a file that stores only the units, of a whole number of
