@@ -61,7 +61,7 @@ func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, er
 	for _, d := range disks {
 		fs.bytes += d.Size()
 	}
-	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: true, AllowOther: opts.AllowOther, Flags: []string{"noexec"}, ManyFiles: true}
+	mount := channel.MountOptions{Source: disks[0].Layers()[0].Path, ReadOnly: true, AllowOther: opts.AllowOther, Flags: []string{"noexec"}, ManyFiles: true, Anticipate: fs.anticipate}
 	if s.channel, err = channel.Mount(s.dir, fs, mount, fs.warn); err == nil {
 		err = s.channel.Serve(s.dir)
 	}

@@ -27,6 +27,7 @@ const maxLinkTarget = 4095
 type guestFS struct {
 	fuse.RawFileSystem
 	nodes *guestNodes
+	walk  walkGuess
 	// raw returns the hidden folder of raw files.
 	raw      func() *guesttree.Place
 	rawLinks bool
@@ -173,6 +174,7 @@ func (fs *guestFS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.Dir
 	}
 	l := fs.nodes.list(folder)
 	if in.Offset >= uint64(len(dots)+len(l.entries)) {
+		fs.walk.endListing()
 		if fs.nodes.finishListing(l); l.err != nil {
 			return fs.fail(l.err)
 		}
@@ -182,15 +184,18 @@ func (fs *guestFS) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.Dir
 	for _, dot := range dots[skipped:] {
 		out.AddDirLookupEntry(dot)
 	}
-	for _, e := range l.entries[int(in.Offset)-skipped:] {
+	for i := int(in.Offset) - skipped; i < len(l.entries); i++ {
+		e := l.entries[i]
 		place := folder.Child(e)
 		entry := out.AddDirLookupEntry(fuse.DirEntry{Name: e.Name, Ino: fs.nodes.inodeNumber(place)})
 		if entry == nil {
 			break
 		}
 		// One that cannot be read is listed with no node, and its Lookup fails.
-		if child, err := place.Open(); err == nil && fs.describe(in.NodeId, child, entry) == nil {
-			out.FixMode(entry.Mode)
+		if child, err := l.open(i, place); err == nil && fs.describe(in.NodeId, child, entry) == nil {
+			if out.FixMode(entry.Mode); child.IsDir() {
+				fs.walk.meet(&guestNode{Node: child, id: entry.NodeId})
+			}
 		}
 	}
 	return fuse.OK

@@ -76,6 +76,16 @@ type listing struct {
 	folder  uint64
 	entries []filesystem.Entry
 	err     error // comes after the entries
+	// opened holds the entries' inodes, if they have been read ahead.
+	opened []*guesttree.Node
+}
+
+// open returns the inode of an entry, which is at place.
+func (l *listing) open(index int, place *guesttree.Place) (*guesttree.Node, error) {
+	if l.opened != nil && l.opened[index] != nil {
+		return l.opened[index], nil
+	}
+	return place.Open()
 }
 
 // guestNodes turns node IDs into inodes and back.
@@ -199,6 +209,11 @@ func (g *guestNodes) list(folder *guestNode) *listing {
 	g.mu.Unlock()
 	l := &listing{folder: folder.id}
 	l.entries, l.err = folder.Entries()
+	g.keepListing(l)
+	return l
+}
+
+func (g *guestNodes) keepListing(l *listing) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.listings = append(g.listings, l)
@@ -210,7 +225,6 @@ func (g *guestNodes) list(folder *guestNode) *listing {
 		entries -= len(g.listings[0].entries)
 		g.listings = slices.Delete(g.listings, 0, 1)
 	}
-	return l
 }
 
 func (g *guestNodes) finishListing(done *listing) {

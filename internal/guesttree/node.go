@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"slices"
 	"strings"
 	"syscall"
@@ -199,14 +200,17 @@ func (n *Node) Lookup(name string) (*Node, error) {
 
 // Entries lists the folder n in the volume's own order. With an error, it
 // returns the entries that could be read.
-func (n *Node) Entries() (entries []filesystem.Entry, err error) {
+func (n *Node) Entries() ([]filesystem.Entry, error) { return n.FirstEntries(math.MaxInt) }
+
+// FirstEntries is Entries, but stops after limit of them.
+func (n *Node) FirstEntries(limit int) (entries []filesystem.Entry, err error) {
 	if !n.IsDir() {
 		return nil, n.fail(errNotFolder)
 	}
 	err = n.inode.List(func(e filesystem.Entry) bool {
 		e.Name = safeName(e.Name)
 		entries = append(entries, e)
-		return true
+		return len(entries) < limit
 	})
 	return entries, n.fail(err)
 }

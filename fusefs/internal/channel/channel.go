@@ -42,15 +42,16 @@ type Handler interface {
 
 // Channel is a mount's connection to the kernel.
 type Channel struct {
-	fd        int
-	device    uint64 // the mount's number
-	handler   Handler
-	protocol  *fuse.ProtocolServer
-	report    func(error)
-	readOnly  bool
-	manyFiles bool
-	pipes     pipePool
-	open      atomic.Int64 // files and folders that the kernel has not released
+	fd         int
+	device     uint64 // the mount's number
+	handler    Handler
+	protocol   *fuse.ProtocolServer
+	report     func(error)
+	readOnly   bool
+	manyFiles  bool
+	anticipate func()
+	pipes      pipePool
+	open       atomic.Int64 // files and folders that the kernel has not released
 
 	// notifier is set, for a writable mount, by the time that serving is closed.
 	notifier *notifier.Notifier
@@ -81,7 +82,7 @@ type Channel struct {
 // Mount mounts at dir. Requests wait until Serve. report receives what goes
 // wrong in the background.
 func Mount(dir string, handler Handler, opts MountOptions, report func(error)) (*Channel, error) {
-	c := &Channel{handler: handler, report: report, readOnly: opts.ReadOnly, manyFiles: opts.ManyFiles, serving: make(chan struct{}), turn: make(chan struct{}), done: make(chan struct{})}
+	c := &Channel{handler: handler, report: report, readOnly: opts.ReadOnly, manyFiles: opts.ManyFiles, anticipate: opts.Anticipate, serving: make(chan struct{}), turn: make(chan struct{}), done: make(chan struct{})}
 	capabilities := uint64(fuse.CAP_DIRECT_IO_ALLOW_MMAP)
 	// Asynchronous writes share MaxBackground with read-ahead. They could take
 	// every place, and each wait in Invalidate for a read that finds none.

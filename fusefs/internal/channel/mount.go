@@ -39,6 +39,9 @@ type MountOptions struct {
 	// extended attributes. Its handler lists folders with ReadDirPlus, and answers
 	// every question about a name quickly.
 	ManyFiles bool
+	// Anticipate, if set, is called after each listing is sent, in the time that
+	// would be spent waiting for the next request.
+	Anticipate func()
 }
 
 // attach mounts at dir and returns the FUSE device. It needs fusermount only

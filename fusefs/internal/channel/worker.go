@@ -11,15 +11,16 @@ import (
 )
 
 const (
-	opOpen       = 14
-	opRead       = 15
-	opWrite      = 16
-	opRelease    = 18
-	opFsync      = 20
-	opInit       = 26
-	opOpenDir    = 27
-	opReleaseDir = 29
-	opInterrupt  = 36
+	opOpen        = 14
+	opRead        = 15
+	opWrite       = 16
+	opRelease     = 18
+	opFsync       = 20
+	opInit        = 26
+	opOpenDir     = 27
+	opReleaseDir  = 29
+	opInterrupt   = 36
+	opReadDirPlus = 44
 
 	pageBytes = 4096
 
@@ -177,6 +178,9 @@ func (r *Request) serve() {
 		c.wary.Store(waryRequests)
 	} else if small && c.wary.Load() > 0 {
 		c.wary.Add(-1)
+	}
+	if header.Opcode == opReadDirPlus && c.anticipate != nil {
+		c.anticipate()
 	}
 }
 
