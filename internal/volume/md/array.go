@@ -98,8 +98,12 @@ func (a *array) lack() string {
 	for _, m := range a.given {
 		given = append(given, m.String())
 	}
-	return fmt.Sprintf("it is %s and lacks member %s of %d, on a disk or partition like %s (%s) with the UUID %s",
-		a.Level, listed(missing), len(a.used), listed(given), printable.Size(a.newest.Size()), a.newest.arrayUUID)
+	noun := "member"
+	if len(missing) > 1 {
+		noun = "members"
+	}
+	return fmt.Sprintf("it is %s and lacks %s %s of %d, on a disk or partition like %s (%s) with the UUID %s",
+		a.Level, noun, listed(missing), len(a.used), listed(given), printable.Size(a.newest.Size()), a.newest.arrayUUID)
 }
 
 // report adds the array to the scan, with its warnings. A copy is one of several from the same members.

@@ -120,6 +120,9 @@ func expectWithout(t *testing.T, s shape, left [][]byte, sha256 string, firstLos
 	t.Helper()
 	spare := map[raid.Level]int{1: s.members - 1, 4: 1, 5: 1, 6: 2, 10: int(s.layout&0xff*(s.layout>>8&0xff)) - 1}[s.level]
 	lack := fmt.Sprint("lacks member ", firstLost)
+	if s.members-len(left) > 1 {
+		lack = fmt.Sprint("lacks members ", firstLost)
+	}
 	// RAID 10 survives more, as long as they are not copies of each other.
 	if s.members-len(left) > spare && (s.level != 10 || scan(left...).FileSystems()[0].Fault != nil) {
 		sha256 = ""
@@ -170,7 +173,7 @@ func TestStates(t *testing.T) {
 
 	f = arrays(t)["spare"]
 	expect(t, f.Disks, f.SHA256)
-	expect(t, f.Disks[2:], "", "lacks member 1, 2 of 2")
+	expect(t, f.Disks[2:], "", "lacks members 1, 2 of 2")
 
 	expect(t, arrays(t)["reshaping"].Disks, "", "being reshaped")
 
