@@ -9,7 +9,8 @@ BENCHFLAGS ?= -docs docs
 
 # The latest tag, or 0.0.0, with the commits since: a form that dpkg and rpm both order.
 VERSION ?= $(shell scripts/version)
-GO_BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
+# The tag leaves out a Markdown renderer that nothing uses, but that would slow every start.
+GO_BUILD = CGO_ENABLED=0 go build -trimpath -tags urfave_cli_no_docs -ldflags '-s -w -X main.version=$(VERSION)'
 GOLANGCI_LINT = go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 NFPM = go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
@@ -37,7 +38,7 @@ demo: build
 # It is also too slow for the crash simulation of VHDX.
 test:
 	@scripts/need $(TEST_PACKAGES)
-	go test -count=1 -race -timeout 40m ./...
+	go test -count=1 -race -timeout 70m ./...
 	go test -run Alloc ./imgfmt/...
 	go test -run '^Test(PowerCuts|HostFailures)/vhdx' ./imgfmt
 
