@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 const (
@@ -32,7 +34,7 @@ var fileRaces = []race{
 	{"files-cp", "`cp … -` of all files, into a pipe", store.files, []entrant{{diskfuse, 0, archiveAll}, {"`7zz x -so`", 1.5, sevenZipAll}}},
 	{"files-cat", "`cat` of one small file", store.files, []entrant{
 		{diskfuse, 0, func(h *heat) error { return h.printsMarker(h.binary(), "cat", h.img.path, "disk/"+markerPath) }},
-		{"`7zz x -so`", 3, func(h *heat) error { return h.printsMarker("7zz", "x", "-so", h.img.source, markerPath) }},
+		{"`7zz x -so`", 3, func(h *heat) error { return h.printsMarker(testenv.SevenZip(), "x", "-so", h.img.source, markerPath) }},
 	}},
 }
 
@@ -116,7 +118,7 @@ func archiveAll(h *heat) error {
 }
 
 func sevenZipAll(h *heat) error {
-	printed, err := h.time([]string{"7zz", "x", "-so", "-x![SYS]", h.img.source})
+	printed, err := h.time([]string{testenv.SevenZip(), "x", "-so", "-x![SYS]", h.img.source})
 	sum, _ := os.ReadFile(sumPath(h.img.source))
 	if err == nil && !bytes.HasSuffix(sum, fmt.Append(nil, " ", printed)) {
 		return fmt.Errorf("%w: it printed %d", errWrongBytes, printed)

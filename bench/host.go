@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/diskfuse/diskfuse/internal/testing/testenv"
 )
 
 const (
@@ -221,7 +223,7 @@ func describeSetup(ctx context.Context, o options) (setup, error) {
 	}
 	s.Kernel = "Linux " + string(version.Find(name.Release[:]))
 	var tools []string
-	for _, program := range [][2]string{{"qemu-storage-daemon", "--version"}, {"vmdkmount", "-V"}, {"vhdimount", "-V"}, {"ewfmount", "-V"}, {"dislocker-fuse", "-h"}, {"fuse2fs", "-V"}, {"7zz", "i"}, {"fio", "--version"}} {
+	for _, program := range [][2]string{{"qemu-storage-daemon", "--version"}, {"vmdkmount", "-V"}, {"vhdimount", "-V"}, {"ewfmount", "-V"}, {"dislocker-fuse", "-h"}, {"fuse2fs", "-V"}, {testenv.SevenZip(), "i"}, {"fio", "--version"}} {
 		if out, _ := command(ctx, warm, program[0], program[1]).CombinedOutput(); version.Match(out) {
 			tools = append(tools, program[0]+" "+string(version.Find(out)))
 		}

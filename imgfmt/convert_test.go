@@ -72,7 +72,7 @@ func TestConvertFlattensAChain(t *testing.T) {
 		judge := func(t *testing.T, path string) []byte { return judgeByQemu(t, to.qemu, path) }
 		wantWritten(t, writeTarget{path: path, judge: judge}, source.content)
 		if to.qemu != "vmdk" {
-			testimg.WantSame(t, "7zz's disk", testenv.Run(t, "7zz", "x", "-so", "-t"+filepath.Ext(path)[1:], path), source.content)
+			testimg.WantSame(t, "7zz's disk", testenv.Run(t, testenv.SevenZip(), "x", "-so", "-t"+filepath.Ext(path)[1:], path), source.content)
 		}
 	})
 }

@@ -142,7 +142,7 @@ func judgeVHD(t *testing.T, path string) []byte {
 
 func judgeVHDChain(t *testing.T, path string) []byte {
 	t.Helper()
-	return testenv.Run(t, "7zz", "x", "-so", "-tvhd", path)
+	return testenv.Run(t, testenv.SevenZip(), "x", "-so", "-tvhd", path)
 }
 
 // writeBuilder makes the layouts, for disks of one size in one folder.

@@ -82,7 +82,7 @@ func judgeVHDXChain(t *testing.T, path string) []byte {
 		_, err := Check(t.Context(), path, CheckOptions{Repair: true})
 		writeMust(t, err)
 	}
-	return testenv.Run(t, "7zz", "x", "-so", "-tvhdx", path)
+	return testenv.Run(t, testenv.SevenZip(), "x", "-so", "-tvhdx", path)
 }
 
 // evenSectors cuts the disks to an even number of sectors, as 7-Zip opens no other VHDX.

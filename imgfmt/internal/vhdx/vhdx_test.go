@@ -118,7 +118,7 @@ func wantSameAsRaw(t *testing.T, img *image, path string) {
 
 func want7zz(t *testing.T, path string, want []byte) {
 	t.Helper()
-	if !bytes.Equal(testenv.Run(t, "7zz", "x", "-so", "-tvhdx", path), want) {
+	if !bytes.Equal(testenv.Run(t, testenv.SevenZip(), "x", "-so", "-tvhdx", path), want) {
 		t.Fatalf("7zz disagrees about %s", path)
 	}
 }

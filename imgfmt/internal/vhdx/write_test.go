@@ -269,7 +269,7 @@ func TestRepair(t *testing.T) {
 			apply(content, c.log.Entries)
 			wantBytes(t, content, 0, img)
 			wantFaults(t, img)
-			testimg.WantSame(t, "7-Zip's disk", testenv.Run(t, "7zz", "x", "-so", "-tvhdx", path), content)
+			testimg.WantSame(t, "7-Zip's disk", testenv.Run(t, testenv.SevenZip(), "x", "-so", "-tvhdx", path), content)
 			if h := img.Layer.(*disk).header; h.DataWriteGUID != before.DataWriteGUID || h.FileWriteGUID == before.FileWriteGUID {
 				t.Errorf("the header went from %+v to %+v", before, h)
 			}

@@ -29,6 +29,15 @@ func Tools(t testing.TB, names ...string) {
 	}
 }
 
+// SevenZip returns the name of 7-Zip's program. That is 7zz in Debian 12, whose 7z
+// is an old fork, and 7z from Debian 13 on.
+func SevenZip() string {
+	if _, err := exec.LookPath("7zz"); err != nil {
+		return "7z"
+	}
+	return "7zz"
+}
+
 // Root ends the test unless it runs as root.
 func Root(t testing.TB) {
 	t.Helper()

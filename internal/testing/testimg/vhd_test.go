@@ -21,7 +21,7 @@ func Test7zzReadsDifferencingVHDs(t *testing.T) {
 	for i, blockBytes := range []int{0, 512 << 10, 4096, 4 << 20} {
 		name := fmt.Sprintf("link%d.vhd", i)
 		v.BlockBytes = blockBytes
-		got := testenv.Run(t, "7zz", "x", "-so", "-tvhd", v.Build().Write(t, filepath.Join(dir, name)))
+		got := testenv.Run(t, testenv.SevenZip(), "x", "-so", "-tvhd", v.Build().Write(t, filepath.Join(dir, name)))
 		WantSame(t, "7zz's reading of "+name, got, v.Data)
 		v = VHD{Data: Changed(uint64(i), v.Data, len(v.Data)), Below: v.Data, ID: [16]byte{byte(i + 2)}, Parent: name, ParentID: v.ID, Shuffle: 1}
 	}
