@@ -52,7 +52,7 @@ func TestTreesThatTheKernelWrote(t *testing.T) {
 	}{
 		{mkfs: "-t ext4 -b 4096"},
 		{mkfs: "-t ext2 -b 1024 -I 128", tree: fscheck.Tree{Without: noExtents}},
-		{mkfs: "-t ext2 -r 0", tree: fscheck.Tree{Without: noExtents}},
+		{mkfs: "-t ext2 -I 128 -O none", prepare: "ssv rev_level 0\nssv first_ino 0\nssv inode_size 0", tree: fscheck.Tree{Without: noExtents}},
 		{mkfs: "-t ext3 -b 2048", prepare: "ssv def_hash_version legacy", tree: fscheck.Tree{Without: noExtents}},
 		{mkfs: "-t ext4 -b 1024 -O orphan_file,metadata_csum_seed,large_dir", tree: fscheck.Tree{LargeFolder: 2500, Fragments: 400}},
 		{mkfs: "-t ext4 -O ^metadata_csum,^64bit,^flex_bg,^huge_file,uninit_bg", prepare: "ssv def_hash_version tea"},

@@ -22,7 +22,7 @@ type layout struct {
 	bytes             int64
 	// incompat is features that are newer than the oldest mkfs.xfs that the tests run with.
 	incompat uint32
-	// optional says that a kernel may be built without the features, or be too old.
+	// optional says that mkfs.xfs or the kernel may be too old for the features, or be built without them.
 	optional bool
 }
 
@@ -33,8 +33,9 @@ var layouts = []layout{
 	{name: "split-directory-blocks", mkfs: "-b size=1024 -n size=16384 -i nrext64=1"},
 	{name: "large-inodes", mkfs: "-i size=2048 -n size=65536 -s size=4096", mount: "logbsize=64k"},
 	{name: "striped", mkfs: "-d su=64k,sw=3 -l su=128k -i size=1024", mount: "logbsize=128k"},
-	{name: "wide-inode-numbers", mkfs: "-d agcount=5 -l size=16m", bytes: 3 << 40},
+	{name: "wide-inode-numbers", mkfs: "-d agcount=5 -l size=20m", bytes: 3 << 40},
 	{name: "parent-pointers", mkfs: "-i nrext64=1", incompat: incompatParentPointers | incompatExchangeRange, optional: true},
+	{name: "metadata-directory", mkfs: "-m metadir=1 -n parent=1 -i exchange=1", optional: true},
 	{name: "large-blocks", mkfs: "-b size=16384", optional: true},
 	{name: "caseless", mkfs: "-n version=ci", optional: true},
 	{name: "v4", mkfs: "-m crc=0", mount: "logbsize=256k", optional: true},
@@ -52,7 +53,13 @@ func must(t testing.TB, err error) {
 func (l layout) format(t *testing.T) string {
 	t.Helper()
 	testenv.Root(t)
-	image := fscheck.Format(t, cmp.Or(l.bytes, 250<<20), "mkfs.xfs", strings.Fields("-q --unsupported "+l.mkfs)...)
+	options := strings.Fields("-q --unsupported " + l.mkfs)
+	if l.optional {
+		if out, _ := exec.Command("mkfs.xfs", options...).CombinedOutput(); strings.Contains(string(out), "unknown option") {
+			t.Skip("this mkfs.xfs does not make it")
+		}
+	}
+	image := fscheck.Format(t, cmp.Or(l.bytes, 250<<20), "mkfs.xfs", options...)
 	if l.incompat != 0 {
 		editSuperblock(t, image, func(sb []byte) { be.PutUint32(sb[sbIncompatAt:], be.Uint32(sb[sbIncompatAt:])|l.incompat) })
 	}

@@ -2,10 +2,12 @@ package fsprobe
 
 import (
 	"bytes"
+	"encoding/binary"
 	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -126,7 +128,13 @@ func TestBuiltSuperblocksAgainstBlkid(t *testing.T) {
 	const size = 2 << 20
 	const id = "0123456789abcdef"
 	raid := func(off int, sector string) patches {
-		return patches{off: raidMagic + "\x01", off + 16: id + "host:0", off + 144: sector}
+		superblock := patches{0: raidMagic + "\x01", 16: id + "host:0", 144: sector}.volume(256)
+		var sum uint64
+		for word := range slices.Chunk(superblock, 4) {
+			sum += uint64(binary.LittleEndian.Uint32(word))
+		}
+		binary.LittleEndian.PutUint32(superblock[216:], uint32(sum)+uint32(sum>>32))
+		return patches{off: string(superblock)}
 	}
 	for _, c := range []struct {
 		want string
