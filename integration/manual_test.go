@@ -112,11 +112,26 @@ func TestCompletionsKnowEveryCommandFlagAndValue(t *testing.T) {
 	}
 }
 
-func TestLoopMountExampleWorksOnAGuestThatWasNotShutDown(t *testing.T) {
-	example := regexp.MustCompile(`(?s)Loop-mount a guest.*?:\n\n(.*?)\n\n`).FindStringSubmatch(manualPage(t))
+// manualExample returns the commands below the sentence of the manual page that has these words.
+func manualExample(t *testing.T, words string) string {
+	example := regexp.MustCompile(`(?s)` + words + `.*?:\n\n(.*?\n)\n`).FindStringSubmatch(manualPage(t))
 	if example == nil {
-		t.Fatal("the manual page has no such example")
+		t.Fatalf("the manual page has no example for %q", words)
 	}
+	return example[1]
+}
+
+func TestEditExampleChangesTheGuest(t *testing.T) {
+	image := qemuImage(t, "web.vmdk", inPartition(t, smallGuest(t)), "")
+	dir := filepath.Dir(image)
+	runAsRoot(t, dir, manualExample(t, "Edit a file in a guest")+manualExample(t, "Then keep the edit"))
+	for _, kept := range []string{image, filepath.Join(dir, "edited.vhdx")} {
+		volume := fileWith(t, "volume", qemuReads(t, kept)[mebibyte:])
+		wantText(t, string(testenv.Run(t, "debugfs", "-R", "cat /etc/hostname", volume)), "intranet\n")
+	}
+}
+
+func TestLoopMountExampleWorksOnAGuestThatWasNotShutDown(t *testing.T) {
 	volume := ext4With(t, map[string]string{"etc/": ""}, "-j")
 	running := fscheck.Mount(t, volume, "ext4", "")
 	writeFile(t, running.Dir+"/etc/hostname", []byte("web\n"))
@@ -126,7 +141,7 @@ func TestLoopMountExampleWorksOnAGuestThatWasNotShutDown(t *testing.T) {
 	wantText(t, succeed(t, "ls", image).stdout, "replayed")
 	before := sha256Of(t, image)
 
-	if got := runAsRoot(t, filepath.Dir(image), example[1]); !strings.HasSuffix(got, "\nweb\n") {
+	if got := runAsRoot(t, filepath.Dir(image), manualExample(t, "Loop-mount a guest")); !strings.HasSuffix(got, "\nweb\n") {
 		t.Errorf("the example printed %q", got)
 	}
 	if sha256Of(t, image) != before {
