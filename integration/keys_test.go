@@ -63,6 +63,15 @@ func TestOrdinaryUserOpensLVMInsideLUKS(t *testing.T) {
 	u.Run(t, binary, "unmount", "mnt")
 }
 
+func TestUnlockedVolumeIsListedInItsPartitionsPlace(t *testing.T) {
+	guest := smallGuest(t)
+	image := diskOf(t, "vm", fileWith(t, "suspended", testimg.BitLocker{}.Encrypt(guest)), fileWith(t, "plain", guest))
+	table := succeed(t, "ls", "--format=raw", image).stdout
+	if _, rest, _ := strings.Cut(table, "\npart1 "); !strings.Contains(rest, "\npart2 ") {
+		t.Errorf("part1 does not come before part2:\n%s", table)
+	}
+}
+
 func TestLockedVolumeIsAWarningAndTheRestOpens(t *testing.T) {
 	guest := smallGuest(t)
 	image := diskOf(t, "vm", fileWith(t, "plain", guest), fileWith(t, "luks", testimg.LUKS2(t, guest, passphrase+"\n")),

@@ -33,16 +33,25 @@ func (m *Machine) Layouts() []*volume.Layout { return m.scanned.Layouts }
 func (m *Machine) ScanOptions() volume.Options { return m.opts.Options }
 
 // shownVolumes leaves out a disk that is only its partitions, and a container
-// whose name has gone to what it holds.
+// whose name has gone to what it holds. That takes the container's place too.
 func shownVolumes(scanned *volume.Result) []*volume.Volume {
 	mayHoldFiles := scanned.FileSystems()
 	shown, holders := make(map[*volume.Volume]bool), make(map[string]bool)
 	for _, v := range mayHoldFiles {
 		shown[v], holders[v.BrowseName] = true, true
 	}
-	return slices.DeleteFunc(slices.Clone(scanned.Volumes), func(v *volume.Volume) bool {
-		return !shown[v] && (v.ConsumedBy == "" || holders[v.BrowseName])
-	})
+	var volumes []*volume.Volume
+	places := make(map[*volume.Volume]int)
+	for i, v := range scanned.Volumes {
+		if places[v] = i; len(outermost(v)) > 1 {
+			places[v] = places[v.On[0]]
+		}
+		if shown[v] || v.ConsumedBy != "" && !holders[v.BrowseName] {
+			volumes = append(volumes, v)
+		}
+	}
+	slices.SortStableFunc(volumes, func(a, b *volume.Volume) int { return places[a] - places[b] })
+	return volumes
 }
 
 // problemOf says why a volume has no files, and whether that is as it should be.
