@@ -200,6 +200,25 @@ func TestUnmountLeavesOtherFileSystemsAlone(t *testing.T) {
 	unmount()
 }
 
+func TestUnmountLeavesALoopMountThatItHid(t *testing.T) {
+	image, _ := smallDisk(t)
+	dir, _ := kernelMount(t, "-t", "tmpfs", "tmpfs")
+	backing, inner := filepath.Join(dir, "other.img"), filepath.Join(dir, "other")
+	noError(t, os.WriteFile(backing, smallGuest(t), 0o600))
+	noError(t, os.Mkdir(inner, 0o700))
+	testenv.Run(t, "mount", "-o", "loop,ro", backing, inner)
+	t.Cleanup(func() { _ = syscall.Unmount(inner, 0) })
+
+	succeed(t, "mount", image, dir)
+	t.Cleanup(func() {
+		if _, err := os.Stat(filepath.Join(dir, "vm.raw")); err == nil {
+			_ = syscall.Unmount(dir, 0)
+		}
+	})
+	succeed(t, "unmount", dir)
+	wantContent(t, inner+"/etc/hostname", []byte("web\n"))
+}
+
 func TestFailedMountLeavesNothing(t *testing.T) {
 	image, _ := smallDisk(t)
 	unknown, overlay := blankFile(t, "unknown.bin", mebibyte), filepath.Join(t.TempDir(), "changes.vmdk")

@@ -107,13 +107,33 @@ func Run(args []string) error {
 // mounts.Resolve, and waits until the loop devices have let go of them. It does
 // all it can. The error wraps mounts.ErrBusy if a mount is in use.
 func Unmount(dir string) error {
+	outer, mounted, err := mounts.At(dir)
+	if !mounted {
+		return err
+	}
 	entries, err := mounts.List()
 	for _, entry := range slices.Backward(entries) {
-		if backing := loopBacking(entry.Source); strings.HasPrefix(entry.Dir, dir+"/") && strings.HasPrefix(backing, dir+"/") {
+		if backing := loopBacking(entry.Source); strings.HasPrefix(backing, dir+"/") && isInside(entry, outer, entries) {
 			err = errors.Join(err, release(entry, backing))
 		}
 	}
 	return err
+}
+
+// isInside reports whether entry was mounted within outer. Paths cannot tell, as
+// outer may hide older mounts below its folder.
+func isInside(entry, outer mounts.Entry, entries []mounts.Entry) bool {
+	for range entries { // the root may be its own parent
+		if entry.ParentID == outer.ID {
+			return true
+		}
+		parent := slices.IndexFunc(entries, func(e mounts.Entry) bool { return e.ID == entry.ParentID })
+		if parent < 0 {
+			break
+		}
+		entry = entries[parent]
+	}
+	return false
 }
 
 func release(entry mounts.Entry, backing string) error {
