@@ -238,6 +238,12 @@ func TestPromptForKeys(t *testing.T) {
 	t.Run("a job in the background is not asked", func(t *testing.T) {
 		startOnConsole(t, "bash", "-mc", `"$0" ls "$1" & wait`, binary, image).finish(t, "no key was given")
 	})
+	t.Run("info --json asks only if told to", func(t *testing.T) {
+		startOnConsole(t, binary, "info", "--json", image).finish(t, "no key was given")
+		c := startOnConsole(t, binary, "info", "--json", "--key-file=-", image)
+		c.answer(t, passphrase+"\n")
+		c.finish(t, "unlocked/disk.raw")
+	})
 	t.Run("a mount that is ready asks no more", func(t *testing.T) {
 		dir := mountPoint(t)
 		c := startOnConsole(t, binary, "mount", "-f", "--rw", fileWith(t, "vm.raw", locked), dir)

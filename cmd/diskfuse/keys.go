@@ -56,7 +56,8 @@ func openKeys(c *cli.Context) (*keySource, error) {
 	if slices.Contains(names, "") {
 		return nil, misuse(c, "--key-file takes a file name, not an empty string")
 	}
-	ask := len(names) == 0
+	// Scripts run info --json on locked disks too, and must not stop for a key.
+	ask := len(names) == 0 && (c.Command.Name != "info" || !c.Bool("json"))
 	for _, name := range names {
 		if name == "-" && isTerminal(os.Stdin) { // where reading it as a file would show the key
 			ask = true
