@@ -63,7 +63,8 @@ func Examine(from io.ReaderAt, off, length int64) Run {
 	}
 }
 
-func anyLost(from io.ReaderAt, off, length int64) bool {
+// AnyLost reports whether zeros stand in for any byte of the range.
+func AnyLost(from io.ReaderAt, off, length int64) bool {
 	for length > 0 {
 		run := Examine(from, off, length)
 		if run.IsLost() {
@@ -76,7 +77,7 @@ func anyLost(from io.ReaderAt, off, length int64) bool {
 
 // ReadIntact is [ReadFull] for bytes in which zeros would pass for something else.
 func ReadIntact(r io.ReaderAt, p []byte, off int64) error {
-	if anyLost(r, off, int64(len(p))) {
+	if AnyLost(r, off, int64(len(p))) {
 		return ErrLost
 	}
 	return ReadFull(r, p, off)
@@ -88,7 +89,7 @@ func (r Run) UnlessLost(stored io.ReaderAt, sectorBytes int64) Run {
 	skip := r.Offset % sectorBytes
 	first := Examine(stored, r.Offset-skip, skip+r.Length)
 	r.Length = min(r.Length, max(first.Length-first.Length%sectorBytes, sectorBytes)-skip)
-	if first.IsLost() || first.Length < sectorBytes && anyLost(stored, r.Offset-skip, sectorBytes) {
+	if first.IsLost() || first.Length < sectorBytes && AnyLost(stored, r.Offset-skip, sectorBytes) {
 		return Lost(r.Length)
 	}
 	return r

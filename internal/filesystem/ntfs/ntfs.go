@@ -123,11 +123,18 @@ const partBits = 31
 // partKey names a part of a file in the cache, so that finding it there needs no runs.
 func partKey(number uint64, part int64) int64 { return int64(number)<<partBits | part }
 
+// errStoredLost says that a salvaged image has lost a unit's own bytes. A volume that
+// cannot even locate them gives another error, which is never turned into zeros.
+var errStoredLost = errors.New("its compressed bytes are lost")
+
 // withStored lends use the size bytes at off in from.
 func withStored(from io.ReaderAt, off int64, size int, use func([]byte) error) error {
+	if rangemap.AnyLost(from, off, int64(size)) {
+		return errStoredLost
+	}
 	stored := blockcache.NewBuffer(size)
 	defer stored.Free()
-	if err := rangemap.ReadIntact(from, stored.B, off); err != nil {
+	if err := rangemap.ReadFull(from, stored.B, off); err != nil {
 		return err
 	}
 	return use(stored.B)
@@ -136,7 +143,7 @@ func withStored(from io.ReaderAt, off int64, size int, use func([]byte) error) e
 // zerosIfLost makes zeros of a unit that could not be decompressed, where that is
 // because a salvaged image has lost some of it.
 func zerosIfLost(unit []byte, err error) error {
-	if errors.Is(err, rangemap.ErrLost) {
+	if errors.Is(err, errStoredLost) {
 		clear(unit)
 		return nil
 	}
