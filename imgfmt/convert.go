@@ -34,7 +34,7 @@ type ConvertOptions struct {
 }
 
 // Convert makes an image with no parent that holds what source does. Zeros take
-// no space. A source that ends inside a sector is filled up with zeros. Convert
+// no new space. A source that ends inside a sector is filled up with zeros. Convert
 // never overwrites a file, and leaves none behind if it fails or ctx ends.
 func Convert(ctx context.Context, source Source, path string, opts ConvertOptions) error {
 	format, imageType, err := formats.ForNewImage(path, opts.Type)
