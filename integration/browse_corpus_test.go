@@ -19,6 +19,9 @@ import (
 
 // An ordinary user mounts each file system of the corpus, and lets the test look in.
 func TestUserBrowsesTheCorpus(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it mounts every file system of the corpus")
+	}
 	rows := testenv.CorpusTable(t, "filesystems.tsv")
 	u := testenv.NewUser(t)
 	u.PermitAllowOther(t)

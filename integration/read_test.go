@@ -37,6 +37,9 @@ func seekData(t testing.TB, path string) (ranges [][2]int64) {
 }
 
 func TestSamplesMatchThroughAMount(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it hashes every sample")
+	}
 	folders := map[string]string{}
 	for _, row := range testenv.ExpectedSamples(t) {
 		folder, name := filepath.Split(row.Name)
