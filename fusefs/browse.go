@@ -31,8 +31,8 @@ type BrowseOptions struct {
 }
 
 // Browse serves a machine's files at dir, an existing folder, read-only. It is
-// otherwise like [Mount], but is not told of open files: [Server.Unmount] also ends
-// a copy of the mount that another namespace still reads.
+// otherwise like [Mount], but dir may hold the images, and the server is not told of open
+// files: [Server.Unmount] also ends a copy of the mount that another namespace still reads.
 //
 // The raw files that Mount would serve are in the folder .diskfuse, which opens by
 // name for the mount's owner but is not listed.
@@ -45,6 +45,13 @@ func Browse(dir string, machine *guest.Machine, opts BrowseOptions) (*Server, er
 	}
 	if err != nil {
 		return nil, err
+	}
+	for _, d := range disks {
+		if _, hidden := s.hiddenFile(d); hidden {
+			if err := d.KeepOpen(); err != nil {
+				return nil, fmt.Errorf("%s: the mount would hide the image, whose files cannot all be kept open (%w); mount on another folder", dir, err)
+			}
+		}
 	}
 	fs := &guestFS{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), nodes: newGuestNodes(top.Place), rawLinks: opts.RawLinks,

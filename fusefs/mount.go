@@ -89,6 +89,11 @@ func Mount(dir string, disks []*imgfmt.Disk, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	for _, d := range disks {
+		if path, hidden := s.hiddenFile(d); hidden {
+			return nil, fmt.Errorf("%s: the mount would hide the image's own file %s; mount on another folder", dir, path)
+		}
+	}
 	scanOptions := volume.Options{Cache: (*blockcache.Cache)(opts.Cache), Keyring: volume.NewKeyring(opts.Keys), Shadows: true}
 	fs := newFileSystem(disks, opts.States, scanOptions, onceEach(opts.Warn))
 	mount := channel.MountOptions{
@@ -114,20 +119,23 @@ func newServer(dir, rawDir string, disks []*imgfmt.Disk) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, d := range disks {
-		for _, l := range d.Layers() {
-			for _, f := range l.Files {
-				if strings.HasPrefix(f.Path, strings.TrimSuffix(resolved, "/")+"/") {
-					return nil, fmt.Errorf("%s: the mount would hide the image's own file %s; mount on another folder", dir, f.Path)
-				}
-			}
-		}
-	}
 	s := &Server{dir: resolved}
 	for _, name := range diskNames(disks) {
 		s.paths = append(s.paths, filepath.Join(rawDir, name+rawSuffix))
 	}
 	return s, nil
+}
+
+// hiddenFile returns a file of the disk that lies under the mount.
+func (s *Server) hiddenFile(d *imgfmt.Disk) (path string, found bool) {
+	for _, l := range d.Layers() {
+		for _, f := range l.Files {
+			if strings.HasPrefix(f.Path, strings.TrimSuffix(s.dir, "/")+"/") {
+				return f.Path, true
+			}
+		}
+	}
+	return "", false
 }
 
 // diskNames returns what each disk is called in a mount.

@@ -34,6 +34,10 @@ func (d *Disk) Parent() *Disk {
 	return nil
 }
 
+// KeepOpen holds every file of the disk open until Close, so that its path may cease
+// to lead to it. Otherwise a disk of many files closes some, and opens them again by name.
+func (d *Disk) KeepOpen() error { return d.chain.KeepOpen() }
+
 // Close commits what was written, marks the image as cleanly closed, and
 // releases its files and locks.
 func (d *Disk) Close() error { return d.chain.Close() }

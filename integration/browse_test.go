@@ -107,6 +107,43 @@ func strangerReads(t *testing.T, path string) bool {
 	return runCmd(t, cmd).status == 0
 }
 
+// The flat VMDK has more extents than descriptors are kept for, and none can be opened again by name.
+func TestBrowseOnTheImagesOwnFolder(t *testing.T) {
+	testenv.Root(t)
+	testenv.Tools(t, "prlimit")
+	tree := guestTree(t)
+	disk, err := os.ReadFile(guestVolume(t, "ext4", tree))
+	noError(t, err)
+	for _, drivers := range []string{"--userspace", "--kernel"} {
+		t.Run(drivers, func(t *testing.T) {
+			dir := mountPoint(t)
+			noError(t, os.MkdirAll(dir, 0o700))
+			descriptor := "# Disk DescriptorFile\nversion=1\nCID=00000001\nparentCID=ffffffff\ncreateType=\"twoGbMaxExtentFlat\"\n"
+			for i, extent := range slices.Collect(slices.Chunk(disk, len(disk)/64)) {
+				name := fmt.Sprintf("vm-f%03d.vmdk", i+1)
+				writeFile(t, filepath.Join(dir, name), extent)
+				descriptor += fmt.Sprintf("RW %d FLAT %q 0\n", len(extent)/512, name)
+			}
+			writeFile(t, dir+"/vm.vmdk", []byte(descriptor))
+
+			cmd := exec.Command("prlimit", "--nofile=160", binary, "browse", drivers, "vm.vmdk", ".")
+			cmd.Dir = dir
+			r := runCmd(t, cmd)
+			if r.status != 0 {
+				t.Fatalf("browse exited %d: %s", r.status, r.stderr)
+			}
+			wantText(t, r.stderr, `cd "$PWD"`)
+			if drivers == "--kernel" {
+				wantGuarded(t, dir+"/disk", "ext4")
+			}
+			wantSameTree(t, dir+"/disk", tree)
+			wantContent(t, dir+"/.diskfuse/vm.raw", disk)
+			succeed(t, "unmount", dir)
+			wantContent(t, dir+"/vm.vmdk", []byte(descriptor))
+		})
+	}
+}
+
 func TestBrowse(t *testing.T) {
 	testenv.Root(t)
 	tree := guestTree(t)

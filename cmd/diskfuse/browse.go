@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/urfave/cli/v2"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/diskfuse/diskfuse/internal/guesttree"
 	"github.com/diskfuse/diskfuse/internal/host/daemon"
 	"github.com/diskfuse/diskfuse/internal/host/kernelfs"
+	"github.com/diskfuse/diskfuse/internal/host/mounts"
 	"github.com/diskfuse/diskfuse/internal/report"
 )
 
@@ -79,9 +81,10 @@ func runBrowse(c *cli.Context) error {
 // browser is what browse adds to a daemon's life.
 type browser struct {
 	*cli.Context
-	dir     string
-	machine *guesttree.Machine
-	table   *report.Guest
+	// dir is as the user gave it. If that is ".", only resolved leads into the mount.
+	dir, resolved string
+	machine       *guesttree.Machine
+	table         *report.Guest
 	// lent holds the volumes that the kernel is to mount.
 	lent []loan
 }
@@ -111,9 +114,15 @@ func (b *browser) plan() error {
 	return nil
 }
 
-func (b *browser) mount(warn func(error)) (*fusefs.Server, error) {
+func (b *browser) mount(warn func(error)) (_ *fusefs.Server, err error) {
+	if b.resolved, err = mounts.Resolve(b.dir); err != nil {
+		return nil, err
+	}
+	if current, _ := syscall.Getwd(); current == b.resolved {
+		warn(fmt.Errorf(`%s: this is your current folder, so you see the guest's files only after cd "$PWD"`, b.dir))
+	}
 	opts := fusefs.BrowseOptions{AllowOther: b.Bool("allow-other"), Root: b.Bool("root"), RawLinks: b.Bool("raw-links"), Warn: warn}
-	return fusefs.Browse(b.dir, (*guest.Machine)(b.machine), opts)
+	return fusefs.Browse(b.resolved, (*guest.Machine)(b.machine), opts)
 }
 
 // announce has the kernel mount its volumes, and prints the table.
@@ -153,7 +162,7 @@ func (b *browser) mountInKernel(v *guesttree.Volume, rawDisks []string) bool {
 	if v.Source.Kind != nil {
 		file = filepath.Join(strings.TrimSuffix(file, ".raw"), v.Source.Path()+".raw")
 	}
-	row, dir := &b.table.Volumes[v.Number], filepath.Join(b.dir, v.Name)
+	row, dir := &b.table.Volumes[v.Number], filepath.Join(b.resolved, v.Name)
 	err := kernelfs.Mount(kernelfs.Request{File: []byte(file), Dir: []byte(dir), Type: v.Type, SectorSize: v.Source.SectorSize})
 	switch {
 	case err != nil && row.State == report.Readable:
@@ -161,7 +170,7 @@ func (b *browser) mountInKernel(v *guesttree.Volume, rawDisks []string) bool {
 	case err != nil:
 		row.Reason += "; nor could the kernel mount it: " + err.Error()
 	default:
-		row.State, row.Driver, row.Path, row.Subvolumes = report.Readable, "kernel "+v.Type, dir, ""
+		row.State, row.Driver, row.Path, row.Subvolumes = report.Readable, "kernel "+v.Type, b.pathOf(row), ""
 		if row.Journal != "" {
 			row.Journal = string(filesystem.JournalPending)
 		}

@@ -38,8 +38,8 @@ type Disk struct {
 
 // shared is what a disk shares with the views of its ancestors.
 type shared struct {
-	cache   *blockcache.Cache
-	closers []hostfs.File
+	cache *blockcache.Cache
+	files []*hostfs.OSFile
 
 	// made holds the overlay and its folder, if opening the disk created them.
 	made     []string
@@ -73,14 +73,26 @@ func (c *shared) warn(err error) {
 	}
 }
 
+// KeepOpen pins every file of the chain.
+func (c *shared) KeepOpen() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, f := range c.files {
+		if err := f.Pin(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (c *shared) closeFiles() (err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// Last opened first, so that the top's lock is the last to go.
-	for _, f := range slices.Backward(c.closers) {
+	for _, f := range slices.Backward(c.files) {
 		err = errors.Join(err, f.Close())
 	}
-	c.closers = nil
+	c.files = nil
 	return err
 }
 

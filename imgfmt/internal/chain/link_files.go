@@ -99,7 +99,7 @@ func (lf *linkFiles) open(path string, write bool) (hostfs.File, error) {
 	if lf.parts != nil { // what is opened later is no part of the layer
 		lf.link.Files = append(lf.link.Files, File{f, info})
 	}
-	lf.shared.closers = append(lf.shared.closers, host)
+	lf.shared.files = append(lf.shared.files, host)
 	if len(lf.byID) == 1 {
 		if err := host.Pin(); err != nil {
 			return nil, locate.HostError(path, err)

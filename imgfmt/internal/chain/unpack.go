@@ -47,7 +47,7 @@ func (b *builder) unpack(name string, fill layer.Unpacker) (hostfs.File, error) 
 	if err != nil {
 		return nil, err
 	}
-	b.disk.closers = append(b.disk.closers, f)
+	b.disk.files = append(b.disk.files, f)
 	return hostfs.Section(name, f, 0, f.Size()), nil
 }
 
