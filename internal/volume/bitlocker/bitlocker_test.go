@@ -207,6 +207,39 @@ func TestDoubtfulSectorsAreRightOrFail(t *testing.T) {
 	}
 }
 
+// Only the log says which block was half done, so without it any block may be.
+func TestALogThatCannotBeReadGivesNoWrongSector(t *testing.T) {
+	const start, size = 8<<10 + 64<<10, 64 << 10
+	before := func(off int) bool { return off < start }
+	halfDone := func(off int) bool { return off < start || off < start+size && off/512%3 == 0 }
+	for name, b := range map[string]testimg.BitLocker{
+		"a log ahead of the metadata": {State: stateConverting, NextState: stateEncrypted, Watermark: 16 << 10, ConvertingBytes: size, LoggedOffset: start, IsEncrypted: halfDone},
+		"a logged chunk":              {ChunkBytes: size, EncryptedChunk: before, LoggedOffset: start, IsEncrypted: halfDone},
+	} {
+		want := content()
+		stored := b.Encrypt(want)
+		logAt := bytes.Index(stored, []byte(logSignature))
+		for loss, disk := range map[string]*volume.Volume{
+			"an unreadable header": volumetest.Unreadable(stored, int64(logAt), 512),
+			"unreadable records":   volumetest.Unreadable(stored, int64(logAt)+512, 4096-512),
+			"a salvaged disk":      volumetest.Salvaged(t, stored, logAt, 4096),
+		} {
+			t.Run(name+", "+loss, func(t *testing.T) {
+				result := volume.Find([]*volume.Kind{Kind}, volume.Options{}, disk)
+				v := result.FileSystems()[0]
+				for off, got := 0, make([]byte, 512); off < contentBytes; off += 512 {
+					if err := rangemap.ReadFull(v, got, int64(off)); err == nil {
+						testimg.WantSame(t, fmt.Sprint("the sector at ", off), got, want[off:][:512])
+					} else if !isNoise(want[off:][:512]) {
+						t.Fatal(err)
+					}
+				}
+				volumetest.WantWarnings(t, result.Warnings, doubtConsequence)
+			})
+		}
+	}
+}
+
 func TestSlackAfterTheVolumeIsAsItLies(t *testing.T) {
 	slack := testimg.Content(9, 64<<10)
 	for _, b := range []testimg.BitLocker{{}, {ChunkBytes: 4096, EncryptedChunk: someChunks}} {

@@ -174,10 +174,14 @@ func (l *layout) readRegion(info eowHeader, off int64, room *int64) error {
 			r.bitmap, newest = bitmap, record.Sequence
 		}
 	}
+	log, err := readLog(l.stored, h.LogOffset)
+	if errors.Is(err, errLogUnreadable) { // it may name any chunk of the region
+		return err
+	}
 	if r.End > r.Start {
 		l.regions = append(l.regions, r)
 	}
-	if log, err := readLog(l.stored, h.LogOffset); err == nil && log.newest.Watermark != 0 {
+	if err == nil && log.newest.Watermark != 0 {
 		l.doubt(log.newest.Watermark, min(r.chunkBytes, r.End-log.newest.Watermark))
 		l.judge.logs = append(l.judge.logs, log)
 	}

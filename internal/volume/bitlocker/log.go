@@ -4,6 +4,7 @@ import (
 	"crypto/aes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"io"
 
@@ -59,8 +60,22 @@ func (log conversionLog) ciphertextStart(r io.ReaderAt, off int64) []byte {
 	return block
 }
 
+// errLogUnreadable tells a log whose bytes cannot be had from one that holds nothing.
+var errLogUnreadable = errors.New("the conversion log cannot be read")
+
+// readLogged is readStruct for a log, in which zeros would say that all is done.
+func readLogged[T any](r io.ReaderAt, off int64) (value T, err error) {
+	if value, err = readStruct[T](r, off); err == nil && rangemap.AnyLost(r, off, int64(binary.Size(value))) {
+		err = rangemap.ErrLost
+	}
+	if err != nil {
+		err = fmt.Errorf("%w: %w", errLogUnreadable, err)
+	}
+	return value, err
+}
+
 func readLog(r io.ReaderAt, off int64) (log conversionLog, err error) {
-	if log.logHeader, err = readStruct[logHeader](r, off); err != nil {
+	if log.logHeader, err = readLogged[logHeader](r, off); err != nil {
 		return log, err
 	}
 	if string(log.Signature[:]) != logSignature {
@@ -71,8 +86,11 @@ func readLog(r io.ReaderAt, off int64) (log conversionLog, err error) {
 	for _, headerBytes := range []int64{512, 4096} {
 		for i := range int64(min(log.Records, maxLogRecords)) {
 			at := off + headerBytes + i*int64(log.RecordBytes)
-			record, unreadable := readStruct[logRecord](r, at)
-			if unreadable == nil && record.isSound() && (err != nil || record.Sequence > log.newest.Sequence) {
+			record, unreadable := readLogged[logRecord](r, at)
+			if unreadable != nil { // it may be the newest
+				return log, unreadable
+			}
+			if record.isSound() && (err != nil || record.Sequence > log.newest.Sequence) {
 				log.newest, log.bodyOffset, err = record, at+headerBytes, nil
 			}
 		}
@@ -94,6 +112,12 @@ func (l *layout) doubtConversion(m *metadata) {
 		return
 	}
 	log, err := readLog(l.stored, off)
+	switch unreadable := errors.Is(err, errLogUnreadable); {
+	case unreadable && m.NextState == stateDecrypted:
+		l.doubt(0, m.Watermark)
+	case unreadable:
+		l.doubt(m.Watermark, l.stored.Size()-m.Watermark)
+	}
 	if err != nil || log.newest.Watermark == 0 || !l.isSectorOffset(log.newest.Watermark) {
 		return
 	}
