@@ -78,8 +78,11 @@ type catalog struct {
 // use, as an entry that is lost may be a store that the rest depend on.
 func readCatalog(v *volume.Volume) (*catalog, error) {
 	raw := make([]byte, binary.Size(volumeHeader{}))
-	if rangemap.ReadFull(v, raw, volumeHeaderAt) != nil {
-		return nil, nil //nolint:nilerr // whoever reads the volume itself meets the error
+	if err := rangemap.ReadIntact(v, raw, volumeHeaderAt); err != nil {
+		if fsType := v.Probe().Type; fsType != "ntfs" && fsType != "ReFS" {
+			err = nil // no other file system has shadow copies
+		}
+		return nil, err
 	}
 	c := &catalog{volumeHeader: decode[volumeHeader](raw), on: v}
 	if c.Block.Signature != signature || c.Block.Type != typeVolumeHeader {

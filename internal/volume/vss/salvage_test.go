@@ -21,3 +21,17 @@ func TestABlockListThatIsPartlyLostIsAnError(t *testing.T) {
 		t.Errorf("the copy is read: %v", err)
 	}
 }
+
+func TestAHeaderThatCannotBeReadIsAWarning(t *testing.T) {
+	raw, _ := SampleVolume()
+	warnings := func(disk *volume.Volume) []string {
+		return volume.Find([]*volume.Kind{Kind}, volume.Options{Shadows: true}, disk).Warnings
+	}
+	// What is not NTFS has no shadow copies to lose.
+	volumetest.WantWarnings(t, warnings(volumetest.Unreadable(raw, volumeHeaderAt, 512)))
+
+	copy(raw[3:], "NTFS    \x00\x02\x08") // sectors of 512 bytes, and 8 in a cluster
+	raw[64] = 0xf6                        // records of 1 KiB
+	volumetest.WantWarnings(t, warnings(volumetest.Unreadable(raw, volumeHeaderAt, 512)), "shadow copies are left out")
+	volumetest.WantWarnings(t, warnings(volumetest.Salvaged(t, raw, 4096, 4096)), "shadow copies are left out")
+}
