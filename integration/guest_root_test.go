@@ -198,6 +198,40 @@ func TestOSTreeRoot(t *testing.T) {
 	wantGuestFiles(t, diskOf(t, "silverblue.raw", boot, btrfsWith(t, []string{"root", "var", "home"}, silverblue, "true")), want)
 }
 
+// damaged returns a copy of an ext4 volume in which the inode at a path cannot be read.
+func damaged(t testing.TB, volume, path string) string {
+	t.Helper()
+	volume = fscheck.Copy(t, volume)
+	testenv.Run(t, "debugfs", "-w", "-R", "sif "+path+" checksum 1", volume)
+	return volume
+}
+
+func TestWhatTheSearchForTheSystemCannotReadIsAWarning(t *testing.T) {
+	boot := ext4With(t, map[string]string{
+		"loader/entries/old.conf": "version 1\noptions ostree=/ostree/boot.1/coreos/sum/1\n",
+		"loader/entries/new.conf": "version 2\noptions ostree=/ostree/boot.1/coreos/sum/0\n",
+	})
+	sysroot, linux := ext4With(t, ostreeFiles("")), ext4With(t, map[string]string{"etc/os-release": "NAME=One"})
+	const os = "ostree/deploy/coreos/"
+	for name, volumes := range map[string][]string{
+		"the default boot entry":     {damaged(t, boot, "loader/entries/new.conf"), sysroot},
+		"the link to its deployment": {boot, damaged(t, sysroot, "ostree/boot.1/coreos/sum/0")},
+		"its deployment":             {boot, damaged(t, sysroot, os+"deploy/new.0")},
+		"its os-release":             {boot, damaged(t, sysroot, os+"deploy/new.0/etc")},
+		"its var":                    {boot, damaged(t, sysroot, os+"var")},
+		"a second system's etc":      {damaged(t, linux, "etc"), linux},
+		"a second system's root":     {damaged(t, linux, "<2>"), linux},
+		"the only deployments":       {damaged(t, sysroot, "ostree/deploy")},
+	} {
+		if got := succeed(t, "ls", diskOf(t, "vm.raw", volumes...), "/").stderr; strings.Count(got, "may be the wrong one") != 1 {
+			t.Errorf("without %s, the warnings are %q", name, got)
+		}
+	}
+	if got := succeed(t, "ls", diskOf(t, "vm.raw", boot, sysroot), "/").stderr; got != "" {
+		t.Errorf("a sound machine has the warnings %q", got)
+	}
+}
+
 func TestWhatIsMissingFromTheGuestsTreeIsSaidOnce(t *testing.T) {
 	for fstab, warning := range map[string]string{
 		"LABEL=gone /srv ext4\n":  "LABEL=gone is not mounted",

@@ -52,6 +52,8 @@ type Machine struct {
 	windows func() []*Place // the roots of the volumes that hold Windows
 	// bootEntries tells the default among a system's deployments.
 	bootEntries func() []bootEntry
+	// unsearched is the first thing that the search for systems could not read.
+	unsearched atomic.Pointer[error]
 }
 
 // Volume is something that may hold a file system.
@@ -258,6 +260,11 @@ func (v *Volume) MayHoldFiles() bool { return v.problem == nil }
 // Benign reports whether it is as it should be that the volume has no files.
 func (v *Volume) Benign() bool { return v.benign }
 
+// isLeftOut reports whether err, from opening the volume, keeps files from being shown.
+func (v *Volume) isLeftOut(err error) bool {
+	return err != nil && !v.benign && !errors.Is(err, ErrUnknown)
+}
+
 // Lend makes the volume's folder an empty one, for the kernel to mount on. It is
 // called before the tree is used. Listing the volumes waits for settle.
 func (v *Volume) Lend() (settle func(mounted bool)) {
@@ -274,6 +281,16 @@ func (v *Volume) Lend() (settle func(mounted bool)) {
 // exists reports whether a path leads to something from dir, be that a dangling link.
 func exists(dir *Node, path string) bool {
 	_, err := dir.Resolve(path, false)
+	return dir.searched(err)
+}
+
+// searched reports whether a step of the search for systems succeeded. A failure is
+// kept for a warning, unless it only shows that what was sought is not there.
+func (p *Place) searched(err error) bool {
+	absence := isMissing(err) || errors.Is(err, errNotFolder) || errors.Is(err, errIsFolder) || errors.Is(err, errTooManyLinks)
+	if err != nil && !absence {
+		p.mount.volume.machine.unsearched.CompareAndSwap(nil, &err)
+	}
 	return err == nil
 }
 

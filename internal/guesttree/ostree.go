@@ -30,7 +30,7 @@ func (m *Machine) rootsIn(top *Node) (roots []*Node) {
 		return roots
 	}
 	for _, entry := range m.bootEntries() {
-		if booted, err := top.Resolve(entry.deployment, true); err == nil {
+		if booted, err := top.Resolve(entry.deployment, true); top.searched(err) {
 			if i := slices.IndexFunc(roots, func(root *Node) bool { return root.id == booted.id }); i >= 0 {
 				return roots[i : i+1]
 			}
@@ -42,14 +42,16 @@ func (m *Machine) rootsIn(top *Node) (roots []*Node) {
 // foldersIn returns the first readable folders in the one that names lead to. It follows no link.
 func foldersIn(dir *Node, names ...string) (folders []*Node) {
 	for _, name := range names {
-		var err error
-		if dir, err = dir.Lookup(name); err != nil {
+		next, err := dir.Lookup(name)
+		if !dir.searched(err) {
 			return nil
 		}
+		dir = next
 	}
-	entries, _ := dir.Entries() // the readable ones will do
+	entries, err := dir.Entries()
+	dir.searched(err) // the readable ones will do
 	for _, e := range entries[:min(len(entries), maxRootCandidates)] {
-		if child, err := dir.Child(e).Open(); err == nil && child.IsDir() {
+		if child, err := dir.Child(e).Open(); dir.searched(err) && child.IsDir() {
 			folders = append(folders, child)
 		}
 	}
@@ -70,14 +72,16 @@ func (m *Machine) findBootEntries() (found []bootEntry) {
 			continue
 		}
 		dir, err := root.Resolve("loader/entries", true)
-		if err != nil {
-			if dir, err = root.Resolve("boot/loader/entries", true); err != nil {
+		if !root.searched(err) {
+			if dir, err = root.Resolve("boot/loader/entries", true); !root.searched(err) {
 				continue
 			}
 		}
-		entries, _ := dir.Entries() // the readable ones will do
+		entries, err := dir.Entries()
+		dir.searched(err) // the readable ones will do
 		for _, e := range entries[:min(len(entries), maxRootCandidates)] {
-			text, _ := readSmall(dir, e.Name)
+			text, err := readSmall(dir, e.Name)
+			dir.searched(err)
 			if entry := parseBootEntry(text); entry.deployment != "" {
 				found = append(found, entry)
 			}
@@ -104,10 +108,10 @@ func parseBootEntry(text string) (entry bootEntry) {
 // mountAroundDeployment mounts what OSTree does before the fstab is read. As
 // there, a folder that is not there is passed over.
 func (s *System) mountAroundDeployment(root *Node, deployment *Place) {
-	_ = s.mountOn(root, "/sysroot", mountOf(deployment.top()))
-	if os, err := deployment.Parent().Parent().Open(); err == nil {
-		if shared, err := os.Lookup("var"); err == nil && shared.IsDir() {
-			_ = s.mountOn(root, "/var", mountOf(shared.Place))
+	root.searched(s.mountOn(root, "/sysroot", mountOf(deployment.top())))
+	if os, err := deployment.Parent().Parent().Open(); root.searched(err) {
+		if shared, err := os.Lookup("var"); root.searched(err) && shared.IsDir() {
+			root.searched(s.mountOn(root, "/var", mountOf(shared.Place)))
 		}
 	}
 }

@@ -93,6 +93,7 @@ func (m *Machine) mountPoint(folder Identity) *Place {
 
 func (m *Machine) findSystems() (systems []*System) {
 	var named, unnamed []*Node
+	var unopened error
 	seen := make(map[string]bool)
 	for _, v := range m.volumes {
 		if v.Source.Past {
@@ -100,6 +101,10 @@ func (m *Machine) findSystems() (systems []*System) {
 		}
 		root, err := v.Root()
 		if err != nil {
+			// The scan has warned of a volume that has a fault.
+			if v.isLeftOut(err) && v.Source.Fault == nil && !errors.Is(err, errors.ErrUnsupported) {
+				unopened = cmp.Or(unopened, err)
+			}
 			continue
 		}
 		if _, pooled := root.mount.files.(filesystem.Subvolumes); pooled {
@@ -128,6 +133,12 @@ func (m *Machine) findSystems() (systems []*System) {
 		for _, warning := range systems[0].Warnings {
 			m.warnf("%s", warning)
 		}
+		if unopened != nil {
+			m.unsearched.CompareAndSwap(nil, &unopened)
+		}
+	}
+	if err := m.unsearched.Load(); err != nil && len(systems) <= 1 {
+		m.warnf("the guest's own tree may be the wrong one, or lack a part, as the search for it could not read %v", *err)
 	}
 	return systems
 }
@@ -147,23 +158,25 @@ func (m *Machine) linuxRoots(root *Node) []*Node {
 	}
 	o, _ := root.mount.volume.open() // it has a root, so it is open
 	topLevel, err := o.topLevel.alone.Open()
-	if err != nil {
+	if !root.searched(err) {
 		return nil
 	}
 	var all, mountedAsRoot []*Node
-	entries, _ := topLevel.Entries() // a root among the readable ones will do
+	entries, err := topLevel.Entries()
+	root.searched(err) // a root among the readable ones will do
 	for _, e := range entries[:min(len(entries), maxRootCandidates)] {
 		if e.ID.Space == topLevel.id.Space {
 			continue
 		}
 		subvolume, err := rooted(topLevel.Child(e)).Open()
-		if err != nil || len(all) >= maxRootCandidates {
+		if !root.searched(err) || len(all) >= maxRootCandidates {
 			continue
 		}
 		for _, candidate := range m.rootsIn(subvolume) {
 			all = append(all, candidate)
 			// A snapshot's fstab still names the subvolume that it was taken of.
-			fstab, _ := readSmall(candidate, "etc/fstab")
+			fstab, err := readSmall(candidate, "etc/fstab")
+			root.searched(err)
 			if slices.ContainsFunc(parseFstab(fstab), func(l fstabLine) bool {
 				return l.dir == "/" && (strings.Trim(l.option("subvol"), "/") == e.Name || l.option("subvolid") == fmt.Sprint(e.ID.Space))
 			}) {

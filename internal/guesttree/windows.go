@@ -18,7 +18,7 @@ func holdsWindows(root *Node) bool {
 		if err == nil {
 			folder, err = folder.Lookup("System32")
 		}
-		return err == nil && folder.IsDir()
+		return root.searched(err) && folder.IsDir()
 	})
 }
 
