@@ -166,6 +166,19 @@ func TestWhatCannotBeReadIsAnErrorForThatFileAlone(t *testing.T) {
 	wantMatch(t, succeed(t, "ls", cut).stdout, "disk .*unreadable")
 }
 
+func TestAWalkOverAllVolumesNamesThoseThatCannotBeRead(t *testing.T) {
+	sound := ext4With(t, map[string]string{"name": "sound"})
+	image := diskOf(t, "vm.raw", sound, damaged(t, sound, "<2>"))
+	dest := filepath.Join(t.TempDir(), "copy")
+	for _, args := range [][]string{{"cp", image, ".", dest}, {"cp", image, ".", "-"}, {"ls", "-R", image}} {
+		wantExit(t, 1, args, "part2: its root folder cannot be read")
+	}
+	wantContent(t, dest+"/part1/name", []byte("sound"))
+	// A disk with no readable volume has no folder either.
+	wantExit(t, 1, []string{"ls", "-R", "--with", diskOf(t, "bad.raw", damaged(t, sound, "<2>")), diskOf(t, "good.raw", sound)}, "bad/part1: ")
+	succeed(t, "ls", "-R", diskOf(t, "blank.raw", sound, blankFile(t, "blank", mebibyte)))
+}
+
 func TestJournalIsReplayedAndSaidToBe(t *testing.T) {
 	image := fscheck.Format(t, 32*mebibyte, "mkfs.ext4", "-q")
 	running := fscheck.Mount(t, image, "ext4", "")

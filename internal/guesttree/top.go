@@ -114,6 +114,22 @@ func (f *topFolder) listed() bool {
 	return err == nil
 }
 
+// leftOut says why each volume at or below f that may have files is not listed.
+func (f *topFolder) leftOut() (reasons []string) {
+	if f.volume != nil {
+		if _, err := f.show(); f.volume.isLeftOut(err) {
+			reasons = append(reasons, f.volume.Name+": "+err.Error())
+		}
+	}
+	for _, child := range f.children {
+		// One that is listed gives its reasons when it is walked.
+		if !child.listed() {
+			reasons = append(reasons, child.leftOut()...)
+		}
+	}
+	return reasons
+}
+
 func (f *topFolder) loan() loan {
 	if f.volume == nil {
 		return nil

@@ -1,6 +1,7 @@
 package guesttree
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
@@ -37,7 +38,8 @@ func (w *Walker) Admit(n *Node) error {
 	return l.admit(n)
 }
 
-// Entries is [Node.Entries], sorted by name.
+// Entries is [Node.Entries], sorted by name. It is an error if the folder lacks a
+// volume that cannot be read.
 func (w *Walker) Entries(dir *Node) ([]filesystem.Entry, error) {
 	key := visit{dir.mount, dir.id}
 	if w.listed[key] {
@@ -47,6 +49,11 @@ func (w *Walker) Entries(dir *Node) ([]filesystem.Entry, error) {
 		return nil, err
 	}
 	entries, err := dir.Entries()
+	if top, ok := dir.inode.(*topFolder); ok && err == nil {
+		if reasons := top.leftOut(); len(reasons) > 0 {
+			err = errors.New(strings.Join(reasons, "; "))
+		}
+	}
 	if w.listed == nil {
 		w.listed = make(map[visit]bool)
 	}
