@@ -177,6 +177,10 @@ func TestAWalkOverAllVolumesNamesThoseThatCannotBeRead(t *testing.T) {
 	// A disk with no readable volume has no folder either.
 	wantExit(t, 1, []string{"ls", "-R", "--with", diskOf(t, "bad.raw", damaged(t, sound, "<2>")), diskOf(t, "good.raw", sound)}, "bad/part1: ")
 	succeed(t, "ls", "-R", diskOf(t, "blank.raw", sound, blankFile(t, "blank", mebibyte)))
+	locked := fileWith(t, "locked", testimg.LUKS2(t, smallGuest(t), passphrase))
+	if said := succeed(t, "ls", "-R", diskOf(t, "locked.raw", sound, locked)).stderr; strings.Count(said, "no key was given") != 1 {
+		t.Errorf("of a locked volume, it says %q", said)
+	}
 }
 
 func TestJournalIsReplayedAndSaidToBe(t *testing.T) {

@@ -260,9 +260,10 @@ func (v *Volume) MayHoldFiles() bool { return v.problem == nil }
 // Benign reports whether it is as it should be that the volume has no files.
 func (v *Volume) Benign() bool { return v.benign }
 
-// isLeftOut reports whether err, from opening the volume, keeps files from being shown.
+// isLeftOut reports whether err, from opening the volume, keeps files from being
+// shown without a word. The scan has already warned of a volume that has a fault.
 func (v *Volume) isLeftOut(err error) bool {
-	return err != nil && !v.benign && !errors.Is(err, ErrUnknown)
+	return err != nil && !v.benign && v.Source.Fault == nil && !errors.Is(err, ErrUnknown)
 }
 
 // Lend makes the volume's folder an empty one, for the kernel to mount on. It is

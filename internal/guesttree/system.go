@@ -101,8 +101,7 @@ func (m *Machine) findSystems() (systems []*System) {
 		}
 		root, err := v.Root()
 		if err != nil {
-			// The scan has warned of a volume that has a fault.
-			if v.isLeftOut(err) && v.Source.Fault == nil && !errors.Is(err, errors.ErrUnsupported) {
+			if v.isLeftOut(err) && !errors.Is(err, errors.ErrUnsupported) {
 				unopened = cmp.Or(unopened, err)
 			}
 			continue
