@@ -7,7 +7,6 @@ import (
 	"math"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -120,10 +119,6 @@ func (p *Place) Path() string {
 func (p *Place) fail(err error) error {
 	if _, named := errors.AsType[*Error](err); err == nil || named {
 		return err
-	}
-	// This one is about a file of the host's, and must not pass for the guest's being absent.
-	if errors.Is(err, syscall.ENOENT) {
-		err = errors.New(err.Error())
 	}
 	return &Error{p.Path(), err}
 }

@@ -3,9 +3,7 @@ package guesttree
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/diskfuse/diskfuse/internal/filesystem"
@@ -46,30 +44,6 @@ func TestLimitOfAnAttribute(t *testing.T) {
 	for size, want := range map[int]error{64 << 10: nil, 64<<10 + 1: ErrLargeAttribute} {
 		if _, err := AttributeValue(filesystem.Attribute{Value: rangemap.Bytes(make([]byte, size))}); !errors.Is(err, want) {
 			t.Errorf("%d bytes give %v", size, err)
-		}
-	}
-}
-
-// vanishing is a file system whose image has lost the file that holds its second inode.
-type vanishing struct{ *memfs.FS }
-
-func (v vanishing) Inode(id filesystem.ID) (filesystem.Inode, error) {
-	if id != v.Root() {
-		return nil, &fs.PathError{Op: "open", Path: "disk-s002.vmdk", Err: syscall.ENOENT}
-	}
-	return v.FS.Inode(id)
-}
-
-func TestAMissingHostFileIsNotAMissingGuestFile(t *testing.T) {
-	files, root := memfs.New()
-	root.Folder("there")
-	top, err := Graft(vanishing{files}, "guest").Open()
-	if err != nil {
-		t.Fatal(err)
-	}
-	for name, absent := range map[string]bool{"there": false, "not there": true} {
-		if _, err := top.Lookup(name); err == nil || errors.Is(err, fs.ErrNotExist) != absent {
-			t.Errorf("%s gives %v", name, err)
 		}
 	}
 }

@@ -18,6 +18,10 @@ var ErrNotFile = errors.New("not a regular file or a block device")
 
 var errReplaced = errors.New("the file was replaced while it was in use")
 
+// errGone is not [fs.ErrNotExist], which the reader of a guest's file system would
+// take to mean that the guest lacks a file.
+var errGone = errors.New("the file was moved or deleted while it was in use")
+
 // ID tells files apart, whatever names they have.
 type ID struct{ device, inode uint64 }
 
@@ -66,7 +70,9 @@ func (f *OSFile) openFD() (int, error) {
 		}
 	}
 	fd, err := openQuietly(f.path, flags)
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) {
+		return -1, errGone
+	} else if err != nil {
 		return -1, err
 	}
 	var st unix.Stat_t

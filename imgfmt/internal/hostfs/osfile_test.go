@@ -84,6 +84,9 @@ func TestThePoolKeepsItsLimit(t *testing.T) {
 	if err := ReadFull(files[1], make([]byte, 1), 0); !errors.Is(err, errReplaced) {
 		t.Errorf("reading a replaced file gives %v", err)
 	}
+	if err := ReadFull(files[2], make([]byte, 1), 0); !errors.Is(err, errGone) || errors.Is(err, os.ErrNotExist) {
+		t.Errorf("reading a file that was moved away gives %v", err)
+	}
 }
 
 // A child process has a copy of each descriptor from its fork until its exec.
