@@ -112,8 +112,7 @@ func TestBrowseOnTheImagesOwnFolder(t *testing.T) {
 	testenv.Root(t)
 	testenv.Tools(t, "prlimit")
 	tree := guestTree(t)
-	disk, err := os.ReadFile(guestVolume(t, "ext4", tree))
-	noError(t, err)
+	disk := readFile(t, guestVolume(t, "ext4", tree))
 	for _, drivers := range []string{"--userspace", "--kernel"} {
 		t.Run(drivers, func(t *testing.T) {
 			dir := mountPoint(t)

@@ -47,23 +47,11 @@ func TestWhatIsLostIsNotDecompressed(t *testing.T) {
 		if zeros := bytes.Count(got, []byte{0}); zeros == 0 || zeros > 3*64<<10 {
 			t.Errorf("%s has %d zeros", name, zeros)
 		}
-		volume := rangemap.Slice(unlocated{bytes.NewReader(d.bytes), at}, 0, int64(len(d.bytes)))
+		// This is how a shadow copy fails that has lost a table.
+		volume := volumetest.Unreadable(d.bytes, at, 1, rangemap.ErrLost)
 		_, err = fscheck.ReadFile(fscheck.Open(t, Open, volume), name)
 		if !errors.Is(err, rangemap.ErrLost) {
 			t.Errorf("%s, on a volume that cannot locate it: %v", name, err)
 		}
 	}
-}
-
-// unlocated is a volume that cannot find one byte, like a shadow copy that has lost a table.
-type unlocated struct {
-	*bytes.Reader
-	at int64
-}
-
-func (u unlocated) ReadAt(p []byte, off int64) (int, error) {
-	if off <= u.at && u.at < off+int64(len(p)) {
-		return 0, rangemap.ErrLost
-	}
-	return u.Reader.ReadAt(p, off)
 }

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"unicode/utf16"
 
@@ -220,8 +221,8 @@ func TestALogThatCannotBeReadGivesNoWrongSector(t *testing.T) {
 		stored := b.Encrypt(want)
 		logAt := bytes.Index(stored, []byte(logSignature))
 		for loss, disk := range map[string]*volume.Volume{
-			"an unreadable header": volumetest.Unreadable(stored, int64(logAt), 512),
-			"unreadable records":   volumetest.Unreadable(stored, int64(logAt)+512, 4096-512),
+			"an unreadable header": volumetest.Unreadable(stored, int64(logAt), 512, syscall.EIO),
+			"unreadable records":   volumetest.Unreadable(stored, int64(logAt)+512, 4096-512, syscall.EIO),
 			"a salvaged disk":      volumetest.Salvaged(t, stored, logAt, 4096),
 		} {
 			t.Run(name+", "+loss, func(t *testing.T) {

@@ -2,7 +2,6 @@
 package volumetest
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -32,16 +31,13 @@ func (k Keys) Given() (keys [][]byte) {
 // Ask implements [volume.Keys].
 func (Keys) Ask(string) ([]byte, bool) { return nil, false }
 
-// ErrUnreadable is what a disk from [Unreadable] fails with.
-var ErrUnreadable = errors.New("the sector cannot be read")
-
-// Unreadable returns a disk in memory that fails to read length bytes at start.
-func Unreadable(disk []byte, start, length int64) *volume.Volume {
+// Unreadable returns a disk in memory whose length bytes at start give the error why.
+func Unreadable(disk []byte, start, length int64, why error) *volume.Volume {
 	whole, bad := rangemap.Bytes(disk), rangemap.Spans{{Start: start, End: start + length}}
 	return volume.WholeSource("disk0", rangemap.NewView(rangemap.MapFunc(func(off, _ int64) (rangemap.Run, error) {
 		inside, same := bad.Find(off)
 		if inside {
-			return rangemap.Run{}, ErrUnreadable
+			return rangemap.Run{}, why
 		}
 		return rangemap.At(whole, off, same), nil
 	}), whole.Size()))

@@ -2,6 +2,7 @@ package vss
 
 import (
 	"errors"
+	"syscall"
 	"testing"
 
 	"github.com/diskfuse/diskfuse/internal/rangemap"
@@ -28,10 +29,10 @@ func TestAHeaderThatCannotBeReadIsAWarning(t *testing.T) {
 		return volume.Find([]*volume.Kind{Kind}, volume.Options{Shadows: true}, disk).Warnings
 	}
 	// What is not NTFS has no shadow copies to lose.
-	volumetest.WantWarnings(t, warnings(volumetest.Unreadable(raw, volumeHeaderAt, 512)))
+	volumetest.WantWarnings(t, warnings(volumetest.Unreadable(raw, volumeHeaderAt, 512, syscall.EIO)))
 
 	copy(raw[3:], "NTFS    \x00\x02\x08") // sectors of 512 bytes, and 8 in a cluster
 	raw[64] = 0xf6                        // records of 1 KiB
-	volumetest.WantWarnings(t, warnings(volumetest.Unreadable(raw, volumeHeaderAt, 512)), "shadow copies are left out")
+	volumetest.WantWarnings(t, warnings(volumetest.Unreadable(raw, volumeHeaderAt, 512, syscall.EIO)), "shadow copies are left out")
 	volumetest.WantWarnings(t, warnings(volumetest.Salvaged(t, raw, 4096, 4096)), "shadow copies are left out")
 }
